@@ -1,0 +1,61 @@
+"""Factorize audio spectrograms with NMF and its time-varying extensions."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tfnmf.errors import InputError
+
+if TYPE_CHECKING:
+    from tfnmf.audio import STFT, load_audio
+    from tfnmf.engine import Fit
+    from tfnmf.models import (
+        ARMANMF,
+        NMF,
+        ConvolutiveNMF,
+        MarkovNMF,
+        ShiftedNMF,
+        ShiftedSourceFilterNMF,
+        SourceFilterNMF,
+        load,
+    )
+    from tfnmf.report import plot
+    from tfnmf.separation import separate
+
+__version__ = "0.1.0"
+__all__ = [
+    "ARMANMF",
+    "NMF",
+    "STFT",
+    "ConvolutiveNMF",
+    "Fit",
+    "InputError",
+    "MarkovNMF",
+    "ShiftedNMF",
+    "ShiftedSourceFilterNMF",
+    "SourceFilterNMF",
+    "load",
+    "load_audio",
+    "plot",
+    "separate",
+]
+
+_HOMES = {
+    "STFT": "audio",
+    "load_audio": "audio",
+    "Fit": "engine",
+    "plot": "report",
+    "separate": "separation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `tfnmf --help` does not wait for torch.
+    if name in ("audio", "corpus", "nn", "report", "separation"):
+        return import_module(f"tfnmf.{name}")
+    if name in __all__:
+        return getattr(import_module(f"tfnmf.{_HOMES.get(name, 'models')}"), name)
+    raise AttributeError(f"module 'tfnmf' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
