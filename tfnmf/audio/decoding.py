@@ -19,7 +19,9 @@ from tfnmf.errors import InputError
 _BLOCK = 2**17
 # Headers of streamed files give a length of about 2³¹ or 2³² to say that they do not know it.
 _OPEN_ENDED = 0x7F000000
-_SHORT_CHUNK = re.compile(r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.M)
+_SHORT_CHUNK = re.compile(
+    r"^\s*(?:data|SSND|Data Size|Riff size|riff)\s*: (\d+) \(should be (\d+)\)", re.M
+)
 _OTHER_CUTS = re.compile(r"lacks an end-of-stream|without an End-Of-Stream|truncated", re.I)
 # Lossy codecs add or trim a few frames of padding that the header may not count.
 _LOSSY_SLACK_SECONDS = 0.15
@@ -209,6 +211,8 @@ class AudioFile:
             layout, form, converter = stream.layout.name, None, None
             try:
                 for packet in container.demux(stream):
+                    if packet.is_corrupt:
+                        yield None
                     try:
                         frames = packet.decode()
                     except av.FFmpegError:
