@@ -1,0 +1,2 @@
+# Half the squared error.
+beta: 2.0

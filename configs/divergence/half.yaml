@@ -1,0 +1,2 @@
+# Halfway between Kullback-Leibler and Itakura-Saito.
+beta: 0.5

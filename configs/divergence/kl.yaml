@@ -1,0 +1,2 @@
+# Kullback-Leibler.
+beta: 1.0

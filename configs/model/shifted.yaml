@@ -1,0 +1,10 @@
+# @package _global_
+defaults:
+  - override /divergence: kl
+  - override /stft: log
+
+model:
+  name: shifted
+  rank: 1
+  shifts: 144
+  harmonic: true

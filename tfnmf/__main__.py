@@ -1,0 +1,5 @@
+import sys
+
+from tfnmf.cli import main
+
+sys.exit(main())

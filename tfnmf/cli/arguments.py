@@ -1,0 +1,111 @@
+"""Sorting the words of a call into paths and overrides.
+
+Paths never reach Hydra, whose grammar gives a meaning to most punctuation.
+"""
+
+import difflib
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from tfnmf.cli.commands import COMMANDS
+from tfnmf.errors import InputError
+
+_PATH_SETTING = re.compile(r"\+{0,2}(output|score|dictionary(?:\.[^=]+)?)=(.*)", re.S)
+_OVERRIDE = re.compile(r"(?:\+{0,2}([A-Za-z_]\w*)[\w./@-]*=.*|~([a-z_]+)[\w.]*)", re.S)
+_ALL_KEYS = {key for command in COMMANDS.values() for key in command.keys}
+
+
+@dataclass
+class Arguments:
+    command: str = ""
+    inputs: list[str] = field(default_factory=list)
+    paths: dict[str, str] = field(default_factory=dict)  # output, score, dictionary[.NAME]
+    overrides: list[str] = field(default_factory=list)
+    config_dir: str | None = None
+    multirun: bool = False
+    show_config: bool = False
+    help: bool = False
+
+
+def parse_arguments(words: list[str]) -> Arguments:
+    found = Arguments(help=not words)
+    remaining = iter(words)
+    for word in remaining:
+        if word in ("-h", "--help") or (word == "help" and not found.command):
+            found.help = True
+        elif word in ("-m", "--multirun"):
+            found.multirun = True
+        elif word == "--show-config":
+            found.show_config = True
+        elif word == "--config-dir" or word.startswith("--config-dir="):
+            found.config_dir = word.partition("=")[2] or next(remaining, "")
+        elif not found.command:
+            found.command = one_of("command", word, COMMANDS)
+        elif word == "--":
+            found.inputs += remaining
+        else:
+            _sort(word, found)
+    if not found.command and not found.help:
+        raise InputError(f"name a command: {', '.join(COMMANDS)}")
+    if not found.help:
+        _check(found)
+    return found
+
+
+def _sort(word: str, found: Arguments) -> None:
+    override = _OVERRIDE.fullmatch(word)
+    if setting := _PATH_SETTING.fullmatch(word):
+        if not setting[2]:
+            raise InputError(f"{setting[1]}= needs a path, with no space after the =")
+        if setting[1] in found.paths:
+            raise InputError(
+                f"{setting[1]}= is given twice"
+                + "; name several as dictionary.NAME=FILE" * (setting[1] == "dictionary")
+            )
+        found.paths[setting[1]] = os.path.expanduser(setting[2])
+    elif override and _is_setting(word, override[1] or override[2]):
+        found.overrides.append(word)
+    elif word.startswith("-") and not os.path.lexists(word):
+        raise InputError(
+            f"unknown option {word}. Settings are written key=value, as in output=out "
+            f"model.rank=8; see tfnmf {found.command} --help"
+        )
+    elif word in _ALL_KEYS and not os.path.lexists(word):
+        raise InputError(f"{word} needs a value: write {word}=..., with no spaces around the =")
+    else:
+        found.inputs.append(word)
+
+
+def _is_setting(word: str, root: str) -> bool:
+    """`take=2.wav` is a path if it exists; a folder named `model=nmf` must be ./model=nmf."""
+    if os.path.lexists(word):
+        return root in _ALL_KEYS and not os.path.isfile(word)
+    return root in _ALL_KEYS or not (word.startswith("~") or "*" in word)
+
+
+def _check(found: Arguments) -> None:
+    name, command = found.command, COMMANDS[found.command]
+    for key in found.paths:
+        if key.partition(".")[0] not in command.keys:
+            raise InputError(f"{key}= does not apply to `tfnmf {name}`")
+    if found.config_dir is not None and not os.path.isdir(found.config_dir):
+        raise InputError(f"--config-dir needs a folder, and {found.config_dir!r} is none")
+    if found.multirun and not command.sweeps:
+        able = ", ".join(other for other, row in COMMANDS.items() if row.sweeps)
+        raise InputError(f"-m applies to {able}, not to {name}")
+    if found.multirun and found.show_config:
+        raise InputError("--show-config shows one job's settings; leave out -m")
+    if name == "demo" and found.inputs:
+        raise InputError(f"demo makes its own input; for {found.inputs[0]!r}, use `tfnmf separate`")
+
+
+def one_of(kind: str, word: str, choices: Iterable[str]) -> str:
+    """The word, if it is among the choices; otherwise an error that lists them."""
+    choices = list(choices)
+    if word in choices:
+        return word
+    close = difflib.get_close_matches(word.lower(), choices, 1)
+    guess = f" (did you mean {close[0]}?)" if close else ""
+    raise InputError(f"unknown {kind} {word!r}{guess}; choose from {', '.join(choices)}")

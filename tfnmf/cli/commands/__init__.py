@@ -1,0 +1,91 @@
+"""The table of commands. Each is a module here with `run(call) -> Outcome`, imported on use."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
+
+
+@dataclass(frozen=True)
+class Command:
+    usage: str
+    summary: str
+    details: str
+    examples: tuple[str, ...]
+    keys: tuple[str, ...]  # the top-level settings that it takes
+    sweeps: bool = False
+    default_model: str | None = None
+    default_output: str | None = None
+
+
+_ANY = ("output", "quiet", "hydra")
+_MODEL = (*_ANY, "model", "divergence", "stft", "fit", "device", "experiment")
+_KNOWN = ("dictionary", "free")
+_CORPUS = ("runner", "shard", "overwrite")
+_STEMS = ("sources", "misi", "exponent", "resynthesis")
+
+COMMANDS = {
+    "demo": Command(
+        "[output=DIR]",
+        "make a mixture, separate it and write the report",
+        "Synthesises a drone with a moving resonance, plucked notes and drums, and runs\n"
+        "`separate` on them. Writes to tfnmf-demo unless output= is given.",
+        ("", "output=out model=nmf model.rank=8"),
+        (*_MODEL, *_STEMS, "overwrite", "report"),
+        default_model="arma",
+        default_output="tfnmf-demo",
+    ),
+    "decompose": Command(
+        "INPUT... output=DIR",
+        "factorize recordings and store their factors",
+        "Writes DIR/<path under the input>.safetensors for each file, and DIR/index.csv.\n"
+        "The same command again does only what is missing.",
+        (
+            "music/ output=out model.rank=16",
+            "files.csv output=out dictionary=music.safetensors shard=3/16",
+            "song.flac output=out -m model.rank=4,8,16",
+        ),
+        (*_MODEL, *_KNOWN, *_CORPUS),
+        sweeps=True,
+    ),
+    "separate": Command(
+        "INPUT... output=DIR",
+        "split recordings into stems that sum to them",
+        "Writes DIR/<path under the input>/*.wav, a file for each component or source.\n"
+        "Open DIR/report.html to see and hear them.",
+        (
+            "song.flac output=out model=arma model.rank=4",
+            "duet.wav output=out sources=2",
+            "song.flac output=out sources=harmonic_percussive",
+            "duet.wav output=out dictionary.flute=flute.safetensors free=8",
+        ),
+        (*_MODEL, *_KNOWN, *_CORPUS, *_STEMS, "score", "report"),
+        sweeps=True,
+    ),
+    "learn": Command(
+        "INPUT... output=FILE",
+        "learn one dictionary from many recordings",
+        "Reads the corpus in mini-batches, so it may be larger than memory. Pass the result\n"
+        "to decompose or separate as dictionary=FILE.",
+        ("flute/ output=flute.safetensors model.rank=24",),
+        (*_MODEL, "learn", "overwrite"),
+    ),
+    "evaluate": Command(
+        "DATASET output=DIR",
+        "score separations against reference stems",
+        "DATASET has a folder for each track, with mixture.wav and its stems.",
+        ("duets/ output=out", "duets/ output=out -m model=nmf,markov divergence=kl,is"),
+        (*_MODEL, *_KNOWN, *_STEMS, "evaluate", "overwrite"),
+        sweeps=True,
+    ),
+    "report": Command(
+        "FACTORS output=FILE",
+        "write the page for stored factors",
+        "The page opens offline. It has players if the recording is still where it was.",
+        ("out/song.flac.safetensors output=song.html",),
+        _ANY,
+    ),
+}
+
+
+def load_command(name: str) -> ModuleType:
+    return import_module(f"{__name__}.{name}")

@@ -1,0 +1,64 @@
+"""tfnmf demo"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tfnmf.audio import save_audio
+from tfnmf.cli.call import Call, Outcome
+from tfnmf.cli.commands import separate
+from tfnmf.corpus.folder import make_folder
+from tfnmf.errors import InputError
+
+_NAME = "demo_mixture.wav"
+_RATE = 16_000
+_BEAT = 0.5
+_BEATS = 16
+
+
+def run(call: Call) -> Outcome:
+    others = [path for path in call.output.rglob("*.safetensors") if path.stem != _NAME]
+    if others and not call.config.overwrite:
+        raise InputError(f"{call.output} holds other results; give the demo an output of its own")
+    call.recipe()  # refuses bad settings before anything is written
+    make_folder(call.output)
+    # Apart from the results, whose folder of stems has the mixture's name.
+    mixture = call.output / "input" / _NAME
+    save_audio(mixture, make_mixture(), _RATE)
+    call.say(f"Made {mixture}: a drone with a moving resonance, plucked notes and drums")
+    config = replace(call.config, overwrite=True)
+    return separate.run(replace(call, command="separate", inputs=[str(mixture)], config=config))
+
+
+def make_mixture() -> np.ndarray:
+    """Eight seconds of mono audio. Each part is heard alone at first, which helps any model."""
+    time = np.arange(round(_BEATS * _BEAT * _RATE)) / _RATE
+    noise = np.random.default_rng(0).standard_normal(len(time))
+    mixture = 0.07 * _drone(time) * np.clip(np.minimum(time, time[-1] - time) * 10, 0, 1)
+    for beat in range(3, _BEATS - 1):
+        pitch = (392.0, 523.25)[beat % 4 // 2]
+        if beat % 4 != 2:
+            mixture += 0.2 * _pluck(np.maximum(time - beat * _BEAT, 0), pitch)
+    snare = noise - 0.7 * np.roll(noise, 1)
+    for beat in range(6, _BEATS - 1):
+        since = time - (beat + 0.5) * _BEAT
+        mixture += 0.15 * snare * np.exp(-30 * np.abs(since)) * (since >= 0)
+    return (0.9 * mixture / np.abs(mixture).max() + 1e-3 * noise[::-1]).astype(np.float32)
+
+
+def _drone(time: np.ndarray) -> np.ndarray:
+    """Harmonics of 82 Hz through a two-pole resonance that sweeps from 500 to 2500 Hz."""
+    pole = 0.96 * np.exp(2j * np.pi * (1500 - 1000 * np.cos(2 * np.pi * time / 2.7)) / _RATE)
+    sound = np.zeros_like(time)
+    for frequency in np.arange(82.4, 6000, 82.4):
+        delay = np.exp(-2j * np.pi * frequency / _RATE)
+        gain = 1 / np.abs((1 - pole * delay) * (1 - pole.conj() * delay))
+        sound += gain * np.abs(pole.imag) * np.sin(2 * np.pi * frequency * time + frequency**2)
+    return sound / sound.std()
+
+
+def _pluck(since: np.ndarray, pitch: float) -> np.ndarray:
+    """A string, whose higher partials die away first."""
+    partials = np.arange(1, 11)[:, None]
+    decay = np.exp(-since * (3 + 1.5 * partials)) / partials
+    return np.sum(decay * np.sin(2 * np.pi * pitch * partials * since), axis=0) * 2

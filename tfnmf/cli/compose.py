@@ -1,0 +1,234 @@
+"""Composing the Hydra tree, with errors that list the valid choices."""
+
+import difflib
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields, is_dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from tfnmf.cli.arguments import Arguments, one_of
+from tfnmf.cli.call import Call
+from tfnmf.cli.commands import COMMANDS
+from tfnmf.cli.schema import Config
+from tfnmf.errors import InputError
+
+_GROUPS = ("model", "divergence", "stft", "runner", "experiment")
+_KINDS = {
+    "Integer": "a whole number",
+    "Float": "a number",
+    "bool": "true or false",
+    "non-optional": "a value",
+    "NoneType": "a value",
+}
+
+
+@contextmanager
+def composer(arguments: Arguments) -> Iterator["Composer"]:
+    ConfigStore.instance().store("schema", Config)
+    # Installed, the tree is inside the package; in a bare checkout it is beside it.
+    installed = find_spec("tfnmf.configs")
+    tree = (
+        Path(installed.origin or "").parent if installed else Path(__file__).parents[2] / "configs"
+    )
+    with hydra.initialize_config_dir(str(tree), job_name="tfnmf", version_base="1.3"):
+        yield Composer(arguments)
+
+
+class Composer:
+    """Turns lists of overrides into checked calls of one command."""
+
+    def __init__(self, arguments: Arguments) -> None:
+        self._arguments = arguments
+        self._command = COMMANDS[arguments.command]
+        self.loader = GlobalHydra.instance().config_loader()
+        self.base: list[str] = []
+        if arguments.config_dir:
+            folder = f"file://{os.path.abspath(arguments.config_dir)}"
+            self.base.append(
+                f"hydra.searchpath=[{QuotedString(folder, Quote.single).with_quotes()}]"
+            )
+            self._compose([])  # which adds that folder's files to the groups' options
+        self._default_model = self._dictionary_model() or self._command.default_model
+
+    def parse(self, words: Sequence[str]) -> list[Override]:
+        """Overrides whose top-level keys and choices in groups are all known."""
+        parser = OverridesParser.create(self.loader)
+        overrides = []
+        for word in words:
+            try:
+                override = parser.parse_override(word)
+            except HydraException:
+                raise InputError(
+                    f"cannot read {word!r} as key=value, and no file has that name"
+                ) from None
+            self._check_root(override.key_or_group)
+            if override.key_or_group in _GROUPS or override.key_or_group == "hydra/launcher":
+                self._check_choice(override)
+            overrides.append(override)
+        return overrides
+
+    def complete(self, words: Sequence[str]) -> list[str]:
+        """The overrides, after the model that this command or its dictionary implies."""
+        chosen = {word.partition("=")[0].lstrip("+") for word in words} & {"model", "experiment"}
+        implied = [f"model={self._default_model}"] if self._default_model and not chosen else []
+        # `+experiment=x` is the habit from other Hydra programs.
+        plain = [word.lstrip("+") if _key(word) in _GROUPS else word for word in words]
+        return [*implied, *plain]
+
+    def compose(self, words: Sequence[str]) -> DictConfig:
+        """The whole configuration, Hydra's own part included."""
+        for override in self.parse(words):
+            if override.is_sweep_override():
+                able = self._command.sweeps
+                advice = "add -m to sweep over them" if able else "this command takes one"
+                raise InputError(f"{override.input_line} gives several values; {advice}")
+        words = self.complete(words)
+        choices = [word for word in words if _key(word) in _GROUPS or "/" in _key(word)]
+        try:
+            return self._compose(words)
+        except InputError:
+            known = self._compose(choices)
+            for word in words:
+                if word not in choices and not word.startswith("+"):
+                    _check_key(_key(word), known)
+            raise
+
+    def call(self, words: Sequence[str], output: Path | None = None) -> Call:
+        config = self._typed(words)
+        arguments, command = self._arguments, self._command
+        usage = f"usage: tfnmf {arguments.command} {command.usage}"
+        if not arguments.inputs and arguments.command != "demo":
+            raise InputError(f"no input was given; {usage}")
+        target = output or arguments.paths.get("output") or command.default_output
+        if not target:
+            raise InputError(f"say where to write with output=; {usage}")
+        return Call(
+            command=arguments.command,
+            inputs=arguments.inputs,
+            output=Path(target),
+            config=config,
+            paths={key: path for key, path in arguments.paths.items() if key != "output"},
+            overrides=[word for word in self.complete(words) if not _key(word).startswith("hydra")],
+            config_dir=arguments.config_dir,
+            sweep_folder=Path(arguments.paths["output"]) if output else None,
+        )
+
+    def as_yaml(self, words: Sequence[str]) -> str:
+        settings = OmegaConf.structured(self._typed(words))
+        return OmegaConf.to_yaml({k: v for k, v in settings.items() if k in self._command.keys})
+
+    def _typed(self, words: Sequence[str]) -> Config:
+        composed = self.compose(words)
+        with open_dict(composed):
+            del composed["hydra"]
+        with _plain_errors():
+            plain = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+            config = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), plain))
+        assert isinstance(config, Config)
+        return config
+
+    def _compose(self, words: Sequence[str]) -> DictConfig:
+        with _plain_errors():
+            return hydra.compose("config", [*self.base, *words], return_hydra_config=True)
+
+    def _dictionary_model(self) -> str | None:
+        for key, path in self._arguments.paths.items():
+            if key.startswith("dictionary"):
+                from tfnmf.models import load
+
+                return load(path).model.name
+        return None
+
+    def _check_root(self, key: str) -> None:
+        root = key.replace("/", ".").partition(".")[0]
+        if root in self._command.keys:
+            return
+        if takers := [name for name, other in COMMANDS.items() if root in other.keys]:
+            raise InputError(
+                f"{key} does not apply to `tfnmf {self._arguments.command}`, "
+                f"only to {', '.join(takers)}"
+            )
+        keys = [name for name in self._command.keys if name != "hydra"]
+        leaves = {leaf.rpartition(".")[2]: leaf for leaf in _leaves() if leaf.split(".")[0] in keys}
+        close = difflib.get_close_matches(root, keys, 1, 0.75)
+        inside = difflib.get_close_matches(key.rpartition(".")[2], leaves, 1, 0.75)
+        guess = key.replace(root, close[0], 1) if close else leaves[inside[0]] if inside else ""
+        raise InputError(
+            f"unknown setting {key!r}{f' (did you mean {guess}?)' * bool(guess)}; "
+            f"choose from {', '.join(keys)}"
+        )
+
+    def _check_choice(self, override: Override) -> None:
+        group = override.key_or_group
+        if override.is_delete() or override.value() is None:
+            raise InputError(f"{group} needs a value")
+        options = set(self.loader.get_group_options(group))
+        if self._arguments.config_dir:
+            options |= {
+                file.stem for file in Path(self._arguments.config_dir, group).glob("*.yaml")
+            }
+        sweeps = override.is_sweep_override()
+        for choice in override.sweep_string_iterator() if sweeps else [override.get_value_string()]:
+            if group == "divergence" and choice.lstrip("-").replace(".", "", 1).isdigit():
+                raise InputError(f"a divergence by its number is written divergence.beta={choice}")
+            if group == "hydra/launcher" and choice not in options:
+                raise InputError(
+                    f"the launcher {choice!r} is not installed (pip install hydra-joblib-launcher "
+                    f"adds joblib); choose from {', '.join(sorted(options))}"
+                )
+            one_of(group, choice.strip("'\""), sorted(options))
+
+
+def _key(word: str) -> str:
+    return word.partition("=")[0].lstrip("+~")
+
+
+def _leaves() -> list[str]:
+    sections = {field.name: field.type for field in fields(Config) if is_dataclass(field.type)}
+    nested = [f"{name}.{field.name}" for name, kind in sections.items() for field in fields(kind)]  # type: ignore[arg-type]
+    return ["model.rank", "model.states", *nested]
+
+
+def _check_key(key: str, known: DictConfig) -> None:
+    node: Any = OmegaConf.to_container(known)
+    parts = key.split(".")
+    if key == "model.beta":
+        raise InputError("β belongs to the divergence: write divergence.beta=...")
+    for depth, part in enumerate(parts):
+        above = ".".join(parts[:depth])
+        if not isinstance(node, dict):
+            raise InputError(f"{above} has no settings inside it; write {above}=...")
+        if part not in node:
+            owner = f" of model={node['name']}" if above == "model" else ""
+            choices = [f"{above}.{name}" for name in node if name != "name"]
+            one_of(f"setting{owner}", f"{above}.{part}", choices)
+        node = node[part]
+    if isinstance(node, dict) and parts[0] != "hydra":
+        raise InputError(f"{key} is a section; set {', '.join(f'{key}.{name}' for name in node)}")
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        cause: Any = error.__cause__ or error
+        text = str(cause) if isinstance(cause, YAMLError) else str(cause).partition("\n")[0]
+        key = getattr(cause, "full_key", None)
+        wanted = next((kind for name, kind in _KINDS.items() if name in text), None)
+        if key and wanted:
+            raise InputError(f"{key} must be {wanted}, not {cause.value!r}") from None
+        raise InputError(f"{key}: {text}" if key else text) from None

@@ -1,0 +1,111 @@
+"""From the configuration to a model and its spectrogram."""
+
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any
+
+from tfnmf.audio import STFT
+from tfnmf.cli.arguments import one_of
+from tfnmf.cli.call import Call
+from tfnmf.corpus.recipe import Recipe
+from tfnmf.engine import Fit, Model
+from tfnmf.errors import InputError
+from tfnmf.models import MODELS, load
+
+_IN_MS = {"n_fft": "window_ms", "hop": "hop_ms"}
+
+
+def build_recipe(call: Call) -> Recipe:
+    config = call.config
+    stft, window_ms, hop_ms = _spectrogram(call)
+    recipe = Recipe(_model(call), stft, window_ms, hop_ms, asdict(config.fit))
+    files = {key: path for key, path in call.paths.items() if key.startswith("dictionary")}
+    if files:
+        return _with_dictionaries(call, recipe, files)
+    if config.free:
+        raise InputError("free= adds components to a dictionary=FILE; without one, set model.rank")
+    return recipe
+
+
+def _model(call: Call) -> Model:
+    settings = dict(call.config.model)
+    kind = MODELS[one_of("model", str(settings.pop("name", "")), MODELS)]
+    for name in settings:
+        one_of(f"setting of model={kind.name}", name, [field.name for field in fields(kind)])
+    return kind(**{"beta": call.config.divergence.beta, **settings})
+
+
+def _spectrogram(call: Call) -> tuple[STFT, float | None, float | None]:
+    settings = asdict(call.config.stft)
+    for samples, duration in _IN_MS.items():
+        if f"stft.{samples}" in call.typed_keys:
+            if f"stft.{duration}" in call.typed_keys and settings[duration] is not None:
+                raise InputError(f"set stft.{samples} or stft.{duration}, not both")
+            settings[duration] = None
+    window_ms, hop_ms = settings.pop("window_ms"), settings.pop("hop_ms")
+    if settings["hop"] is None:
+        settings["hop"] = max(1, settings["n_fft"] // 4)
+        if window_ms is not None and hop_ms is None:
+            hop_ms = window_ms / 4
+    return STFT(**settings), window_ms, hop_ms
+
+
+def _with_dictionaries(call: Call, asked: Recipe, files: dict[str, str]) -> Recipe:
+    """A dictionary brings its model and spectrogram; what was typed may not contradict them."""
+    dictionaries = {key.partition(".")[2] or _stem(path): load(path) for key, path in files.items()}
+    if len(dictionaries) < len(files):
+        raise InputError("two dictionaries have the same name; use dictionary.NAME=FILE")
+    path, first = next(iter(files.values())), next(iter(dictionaries.values()))
+    if first.stft is None or first.stft.sample_rate is None:
+        raise InputError(
+            f"{path} does not say which spectrogram it was learned from; "
+            "fit it with stft=STFT(..., sample_rate=...), or use `tfnmf learn`"
+        )
+    _check_spectrogram(call.typed_keys, asked, first.stft, path)
+    model, free = _adapted_model(call, asked.model, list(dictionaries.values()), path)
+    return Recipe(model, first.stft, None, None, asked.fit_options, dictionaries, free)
+
+
+def _stem(path: str) -> str:
+    return Path(path).name.removesuffix(".safetensors")
+
+
+def _conflict(key: str, asked: Any, own: Any, path: str) -> InputError:
+    return InputError(
+        f"{key}={asked} conflicts with {path}, which was learned with {key}={own}; "
+        "leave it out, or learn the dictionary again"
+    )
+
+
+def _check_spectrogram(typed: set[str], asked: Recipe, own: STFT, path: str) -> None:
+    assert own.sample_rate
+    names = {key.removeprefix("stft.") for key in typed if key.startswith("stft.")}
+    names |= {"power", "bins_per_octave"} if "stft" in typed else set()
+    wanted = asked.stft_at(own.sample_rate)
+    for name in sorted(names):
+        setting = next((samples for samples, ms in _IN_MS.items() if ms == name), name)
+        if getattr(wanted, setting) != getattr(own, setting):
+            if setting == name:
+                raise _conflict(f"stft.{name}", getattr(wanted, name), getattr(own, name), path)
+            duration = f"{1000 * getattr(own, setting) / own.sample_rate:g}"
+            raise _conflict(f"stft.{name}", getattr(asked, name), duration, path)
+
+
+def _adapted_model(call: Call, asked: Model, fits: list[Fit], path: str) -> tuple[Model, int]:
+    """The first dictionary's model with the settings that were typed, and the free components."""
+    own, typed, free = fits[0].model, call.typed_keys, call.config.free
+    if asked.name != own.name:
+        raise _conflict("model", asked.name, own.name, path)
+    names = {key.removeprefix("model.") for key in typed if key.startswith("model.")} - {"name"}
+    names |= {"beta"} if typed & {"divergence", "divergence.beta"} else set()
+    if "rank" in names:
+        known = sum(fit.model.sizes().get("rank", 0) for fit in fits)
+        rank = asked.settings()["rank"]
+        if rank == "auto" or rank < known or ("free" in typed and rank != known + free):
+            raise _conflict("model.rank", rank, known, path)
+        names, free = names - {"rank"}, rank - known
+    shaping = {axis for name in fits[0].dictionary for axis in own.axes[name]}
+    for name in names & shaping:
+        if getattr(asked, name) != getattr(own, name):
+            raise _conflict(f"model.{name}", getattr(asked, name), getattr(own, name), path)
+    return replace(own, **{name: getattr(asked, name) for name in names}), free

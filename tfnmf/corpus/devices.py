@@ -1,0 +1,70 @@
+"""Choosing devices, and how much memory they have free."""
+
+import math
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import torch
+
+from tfnmf.errors import InputError
+
+_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_USABLE_SHARE = 0.8
+
+
+def choose_devices(name: str | torch.device = "auto") -> list[torch.device]:
+    """The devices that `name` stands for: `auto` and `cuda` mean every visible GPU."""
+    name = str(name)
+    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):
+        raise InputError(f"unknown device {name!r}; choose from auto, cpu, cuda, cuda:N")
+    count = 0 if name == "cpu" else torch.cuda.device_count()
+    if name == "cpu" or (name == "auto" and not count):
+        return [torch.device("cpu")]
+    if not count:
+        raise InputError(f"device={name} needs a GPU, and PyTorch sees none; use device=cpu")
+    if ":" not in name:
+        return [torch.device("cuda", index) for index in range(count)]
+    if (index := int(name.removeprefix("cuda:"))) >= count:
+        raise InputError(f"device={name} does not exist; the last GPU is cuda:{count - 1}")
+    return [torch.device("cuda", index)]
+
+
+def usable_memory(device: torch.device) -> int:
+    """The default budget in bytes: most of what the device has free."""
+    free = psutil.virtual_memory().available
+    if device.type == "cuda":
+        return int(_USABLE_SHARE * torch.cuda.mem_get_info(device)[0])
+    return int(_USABLE_SHARE * min(free, _cgroup_limit()))
+
+
+def _cgroup_limit() -> float:
+    """Containers and Slurm jobs are killed at a limit that the machine's figures do not show."""
+    limits = [math.inf]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers in ("", "memory"):
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                for level in (Path(group), *Path(group).parents):
+                    with suppress(OSError, ValueError):  # ValueError: "max"
+                        file = Path(f"/sys/fs/cgroup/{controllers}/{level}", name)
+                        limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def parse_memory(size: int | str) -> int:
+    """Bytes from a number or from text such as 500MB, 4GB or 1.5GiB."""
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmgt]?)(i?)b?", str(size).lower())
+    if not match or float(match[1]) * _UNITS[match[2]] < 1e6:
+        raise InputError(f"memory must be a size such as 4GB or 500MB (at least 1MB), not {size!r}")
+    unit = 1024 ** list(_UNITS).index(match[2]) if match[3] else _UNITS[match[2]]
+    return int(float(match[1]) * unit)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
+        isinstance(error, RuntimeError)
+        and re.search("can't allocate memory|out of memory|ALLOC_FAILED", str(error)) is not None
+    )

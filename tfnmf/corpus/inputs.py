@@ -1,0 +1,188 @@
+"""From files, folders, globs and manifests to audio files, each with its own output name."""
+
+import difflib
+import glob
+import hashlib
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from tfnmf.corpus.manifests import MANIFEST_SUFFIXES, absolute, read_manifest
+from tfnmf.errors import InputError
+
+PathLike = str | os.PathLike[str]
+Inputs = PathLike | Iterable[PathLike]
+
+FACTORS_SUFFIX = ".safetensors"
+_AUDIO_SUFFIX = re.compile(
+    r"\.(wave?|w64|rf64|bwf|flac|og[gav]|opus|spx|mp[234]|m4[abv]|aac|aif[fc]?|au|snd|caf|wv|wma"
+    r"|ape|tta|mpc|amr|e?ac3|dts|dsf|sph|voc|mk[av]|web[am]|mov|avi|wmv|flv|3gp|mpe?g)$",
+    re.I,
+)
+_AUDIO_MAGIC = re.compile(
+    rb"(RIF[FX]|RF64)....WAVE|FORM....AIF|fLaC|OggS|ID3[\2-\4]|\.snd|caff\0|wvpk|NIST_1A"
+    rb"|....ftyp(M4[AB]|isom|mp4|qt|dash)|\x1a\x45\xdf\xa3|\x30\x26\xb2\x75"
+    rb"|\xff[\xfb\xfa\xf3\xf2\xf1\xf9\xe3]",
+    re.S,
+)
+# File systems take 255 bytes; the rest is room for a hash and the factor file's suffix.
+_LONGEST_NAME = 230
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    """An audio file: its absolute `path`, and its `name`, a relative path, in the output folder."""
+
+    path: str
+    name: str
+
+    def renamed(self) -> "Source":
+        """The same file under a name that no other file has."""
+        return replace(self, name=f"{self.name}~{_short_hash(self.path)}")
+
+
+def find_inputs(inputs: Inputs, *, exclude: Iterable[PathLike] = ()) -> list[Source]:
+    """Every audio file that the inputs name, once each. Scans stay out of `exclude`'s folders."""
+    listed = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+    if not listed:
+        raise InputError("no input was given: name a file, a folder, a glob or a manifest")
+    excluded = {os.path.realpath(folder) for folder in exclude}
+    names: dict[str, str] = {}
+    for item in map(os.fspath, listed):
+        found = list(_expand(item, excluded))
+        if not found:
+            raise InputError(f"no audio files were found in {item}")
+        for path, name in found:
+            names.setdefault(path, name)
+    return _distinct([Source(path, _shortened(name)) for path, name in names.items()])
+
+
+def _expand(item: str, excluded: set[str]) -> Iterator[tuple[str, str]]:
+    if not os.path.lexists(item):
+        item = os.path.expanduser(item)
+    if os.path.lexists(item):
+        yield from _existing(absolute(item), absolute(item), excluded)
+    elif re.search(r"[*?[]", item) and (matches := _matches(item, excluded)):
+        yield from matches
+    elif re.search(r"[*?]", item):
+        raise InputError(f"no audio files match {item}")
+    else:
+        raise InputError(f"{item!r} does not exist{_suggestion(item)}")
+
+
+def _existing(path: Path, root: Path, excluded: set[str]) -> Iterator[tuple[str, str]]:
+    """What an existing path holds. Names start below `root`, or at a lone file."""
+    if os.path.isdir(path):
+        for file in _scan(str(path), excluded, set()):
+            yield file, _name(Path(file), root)
+    elif path.suffix.lower() in MANIFEST_SUFFIXES and not _sounds_like_audio(str(path)):
+        for entry in read_manifest(path):
+            if os.path.isdir(entry):
+                yield from _existing(entry, path.parent, excluded)
+            else:
+                yield str(entry), _name(entry, path.parent)
+    else:
+        yield str(path), _name(path, path.parent if path == root else root)
+
+
+def _matches(pattern: str, excluded: set[str]) -> list[tuple[str, str]]:
+    # The part of the pattern that exists is taken literally: folders have brackets too.
+    whole = Path(pattern).absolute()
+    literal = next(parent for parent in whole.parents if os.path.isdir(parent))
+    root = absolute(literal)
+    fences = tuple(
+        folder + os.sep for folder in excluded if not root.resolve().is_relative_to(folder)
+    )
+    lists = whole.suffix.lower() in MANIFEST_SUFFIXES
+    found: list[tuple[str, str]] = []
+    for match in sorted(glob.glob(str(whole.relative_to(literal)), root_dir=root, recursive=True)):
+        path = absolute(root / match)
+        if (os.path.realpath(path) + os.sep).startswith(fences) or _holds_stems(str(path.parent)):
+            continue
+        if lists or _is_audio(str(path)) or (path.is_dir() and not _holds_stems(str(path))):
+            found += _existing(path, root, excluded)
+    return found
+
+
+def _scan(folder: str, excluded: set[str], above: set[str]) -> Iterator[str]:
+    above = above | {os.path.realpath(folder)}
+    try:
+        entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
+    except OSError as error:
+        raise InputError(f"the folder {folder} cannot be read ({error.strerror})") from None
+    for entry in entries:
+        if entry.name.startswith(".") or entry.name in ("__MACOSX", "lost+found"):
+            continue
+        if not os.path.isdir(entry.path):
+            if _is_audio(entry.path):
+                yield entry.path
+        elif os.path.realpath(entry.path) not in excluded | above and not _holds_stems(entry.path):
+            yield from _scan(entry.path, excluded, above)
+
+
+def _holds_stems(folder: str) -> bool:
+    """Whether an earlier run of `separate` wrote this folder."""
+    return bool(_AUDIO_SUFFIX.search(folder)) and os.path.exists(folder + FACTORS_SUFFIX)
+
+
+def _is_audio(path: str) -> bool:
+    return bool(_AUDIO_SUFFIX.search(path)) or _sounds_like_audio(path)
+
+
+def _sounds_like_audio(path: str) -> bool:
+    if path.endswith(FACTORS_SUFFIX) or not os.path.isfile(path):
+        return False
+    try:
+        with open(path, "rb") as file:
+            return _AUDIO_MAGIC.match(file.read(16)) is not None
+    except OSError:
+        return False
+
+
+def _name(path: Path, root: Path) -> str:
+    """The path under `root`; for a file elsewhere, its whole path without the leading slash."""
+    inside = path.parts[: len(root.parts)] == root.parts and path != root
+    return "/".join(path.parts[len(root.parts) if inside else 1 :])
+
+
+def _short_hash(text: str) -> str:
+    return hashlib.sha256(os.fsencode(text)).hexdigest()[:8]
+
+
+def _shortened(name: str) -> str:
+    return "/".join(
+        part if len(os.fsencode(part)) <= _LONGEST_NAME else f"{part[:50]}~{_short_hash(part)}"
+        for part in name.split("/")
+    )
+
+
+def _distinct(sources: list[Source]) -> list[Source]:
+    """Files that would share a name keep as many of their folders as tell them apart."""
+    namesakes = defaultdict(list)
+    for source in sources:
+        namesakes[source.name.casefold()].append(source.path)
+    roots = {
+        name: Path(os.path.commonpath([os.path.dirname(path) for path in paths]))
+        for name, paths in namesakes.items()
+        if len({path.casefold() for path in paths}) > 1
+    }
+    taken: set[str] = set()
+    distinct = []
+    for source in sources:
+        if root := roots.get(source.name.casefold()):
+            source = replace(source, name=_shortened(_name(Path(source.path), root)))
+        distinct.append(source.renamed() if source.name in taken else source)
+        taken.add(source.name)
+    return distinct
+
+
+def _suggestion(item: str) -> str:
+    folder, name = os.path.split(item)
+    try:
+        close = difflib.get_close_matches(name, os.listdir(folder or "."), 1, 0.8)
+    except OSError:
+        return ""
+    return f"; did you mean {os.path.join(folder, close[0])!r}?" if close else ""

@@ -1,0 +1,87 @@
+"""Progress on standard error: a bar on a terminal, plain lines anywhere else."""
+
+import sys
+import time
+from types import TracebackType
+from typing import Any
+
+from tfnmf.corpus.results import Row, duration
+from tfnmf.corpus.terminal import printable
+
+_LINE_EVERY_SECONDS = 10.0
+
+
+class Progress:
+    """Counts files and seconds of audio. With `shown` false it prints nothing."""
+
+    def __init__(self, shown: bool) -> None:
+        self.shown = shown
+        self._bar: Any = None
+        self._files = self._all_files = 0
+        self._audio = self._all_audio = self._partly = 0.0
+        self._began = self._printed = time.monotonic()
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
+
+    def say(self, text: str) -> None:
+        if self._bar is not None:
+            self._bar.console.print(printable(text), markup=False, highlight=False, emoji=False)
+        elif self.shown:
+            print(printable(text), file=sys.stderr, flush=True)
+
+    def start(self, files: int, audio_seconds: float) -> None:
+        self._all_files, self._all_audio = files, audio_seconds
+        self._began = self._printed = time.monotonic()
+        if self.shown and sys.stderr.isatty():
+            from rich import progress
+            from rich.console import Console
+
+            self._bar = progress.Progress(
+                progress.BarColumn(),
+                progress.TaskProgressColumn(),
+                progress.TextColumn("{task.description}"),
+                console=Console(stderr=True, soft_wrap=True),
+                transient=True,
+            )
+            self._task = self._bar.add_task("starting", total=1)
+            self._bar.start()
+
+    def note(self, row: Row) -> None:
+        """Tell of a failure or a warning as it happens."""
+        if row.error:
+            self.say(f"failed: {row.path}: {row.error}")
+        elif row.warning:
+            self.say(f"warning: {row.warning}")
+
+    def advance(self, files: int, audio_seconds: float) -> None:
+        self._files += files
+        self._audio += audio_seconds
+        self._partly = 0.0
+        self._show()
+
+    def within(self, audio_seconds: float) -> None:
+        """So much of the batch that is being fitted counts as done."""
+        self._partly = audio_seconds
+        self._show()
+
+    def _show(self) -> None:
+        now = time.monotonic()
+        done = min(self._audio + self._partly, self._all_audio)
+        if done <= 0 or now <= self._began:
+            return
+        speed = done / (now - self._began)
+        text = (
+            f"{self._files}/{self._all_files} files, {speed / 3600:.3g} h of audio a second, "
+            f"{duration((self._all_audio - done) / speed)} left"
+        )
+        if (bar := self._bar) is not None:
+            bar.update(self._task, completed=done / self._all_audio, description=text)
+        elif now - self._printed >= _LINE_EVERY_SECONDS:
+            self._printed = now
+            self.say(f"{done / self._all_audio:4.0%}  {text}")

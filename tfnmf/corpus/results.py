@@ -1,0 +1,68 @@
+"""What a run gives back: a row an input, and their summary."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from tfnmf.corpus.inputs import FACTORS_SUFFIX, Source
+from tfnmf.errors import InputError
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """A line of index.csv. `factors` is relative to the output folder."""
+
+    path: str
+    status: str
+    error: str = ""
+    cost: float | None = None
+    factors: str = ""
+    seconds: float | None = None
+    sample_rate: int | None = None
+    channels: int | None = None
+    frames: int | None = None
+    parameters: int | None = None
+    iterations: int | None = None
+    fit_seconds: float | None = None
+    warning: str = ""
+
+    @classmethod
+    def of(cls, source: Source, info: dict[str, Any], fit_seconds: float | None = None) -> "Row":
+        """The row of a finished file, from its factor file's `info`."""
+        known = {field.name: info[field.name] for field in fields(cls) if field.name in info}
+        factors = source.name + FACTORS_SUFFIX
+        return cls(source.path, "ok", factors=factors, fit_seconds=fit_seconds, **known)
+
+    @classmethod
+    def failure(cls, source: Source, error: BaseException | str) -> "Row":
+        reason = str(error).removeprefix(f"{source.path}: ")
+        if not isinstance(error, InputError | str):
+            reason = f"{type(error).__name__}: {reason}"
+        return cls(source.path, "failed", " ".join(reason.split()))
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A run's `rows`, of which `skipped` were finished before it began, and its wall time."""
+
+    rows: list[Row]
+    skipped: int
+    seconds: float
+
+    @property
+    def failed(self) -> list[Row]:
+        return [row for row in self.rows if row.status == "failed"]
+
+    def __repr__(self) -> str:
+        failed = len(self.failed)
+        earlier = f" ({self.skipped} from an earlier run)" if self.skipped else ""
+        audio = sum(row.seconds or 0 for row in self.rows)
+        return (
+            f"{len(self.rows) - failed} ok{earlier}, {failed} failed; "
+            f"{duration(audio)} of audio; took {duration(self.seconds)}"
+        )
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.1f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

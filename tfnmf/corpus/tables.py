@@ -1,0 +1,31 @@
+"""CSV in which text stays text."""
+
+import csv
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from tfnmf.files import atomic_path
+
+
+def write_table(
+    path: str | os.PathLike[str], rows: Iterable[Mapping[str, Any]], columns: Sequence[str] = ()
+) -> None:
+    """Write CSV atomically. Text that a spreadsheet would run as a formula gets a leading '."""
+    rows = list(rows)
+    names = list(columns) or list(dict.fromkeys(name for row in rows for name in row))
+    with (
+        atomic_path(path) as partial,
+        open(partial, "w", newline="", encoding="utf-8", errors="backslashreplace") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(map(_as_text, names))
+        writer.writerows([_as_text(row.get(name)) for name in names] for row in rows)
+
+
+def is_formula(text: str) -> bool:
+    return text.startswith(("=", "+", "-", "@", "\t", "\r"))
+
+
+def _as_text(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and is_formula(value) else value
