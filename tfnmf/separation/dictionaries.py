@@ -1,0 +1,86 @@
+"""Several sources' dictionaries, side by side in one model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tfnmf.audio import STFT
+from tfnmf.engine import Fit, Model
+from tfnmf.errors import InputError
+
+REST = "rest"
+"""The stem of the free components."""
+
+
+def check_dictionaries(dictionaries: Mapping[str, Fit], free: int) -> None:
+    """Refuse dictionaries that cannot share a model and a spectrogram."""
+    for name, fit in dictionaries.items():
+        if not isinstance(fit, Fit):
+            got = type(fit).__name__
+            raise InputError(f"dictionary {name!r} must be a Fit, as tfnmf.load gives, not {got}")
+        if fit.cost.ndim:
+            raise InputError(f"dictionary {name!r} holds a batch; choose one item, as fit[0]")
+    (first_name, first), *others = dictionaries.items()
+    if "rank" not in first.model.sizes() and (others or free):
+        raise InputError(
+            f"a {first.model.name} dictionary can only be used alone, since its filters apply to "
+            "every excitation; learn with model=nmf to combine dictionaries or add free components"
+        )
+    for name, fit in others:
+        ours, theirs = _shaping(first), _shaping(fit)
+        for key, value in ours.items():
+            if theirs.get(key) != value:
+                raise InputError(
+                    f"dictionary {first_name!r} has {key}={value} but {name!r} has "
+                    f"{key}={theirs.get(key)}; learn them with the same settings"
+                )
+
+
+def _shaping(fit: Fit) -> dict[str, object]:
+    """The settings that give a dictionary's numbers their meaning."""
+    axes = {axis for name in fit.dictionary for axis in fit.model.axes[name]} - {"rank"}
+    sizes = {f"model.{k}": size for k, size in fit.model.sizes().items() if k in axes}
+    stft = {f"stft.{k}": v for k, v in (fit.stft.settings() if fit.stft else {}).items()}
+    return {"model": fit.model.name, **sizes, **stft, "bins": fit.bins}
+
+
+def check_use(dictionaries: Mapping[str, Fit], model: Model, stft: STFT) -> None:
+    """Refuse a model or a spectrogram other than the dictionaries' own."""
+    name, fit = next(iter(dictionaries.items()))
+    if model.name != fit.model.name:
+        raise InputError(f"dictionary {name!r} is for model {fit.model.name}, not {model.name}")
+    if fit.stft is None and fit.bins != stft.bins:
+        raise InputError(f"dictionary {name!r} has {fit.bins} bins, but the STFT {stft.bins}")
+    for key, own in (fit.stft.settings() if fit.stft else {}).items():
+        asked = getattr(stft, key)
+        if own != asked and not (key == "sample_rate" and None in (own, asked)):
+            raise InputError(
+                f"dictionary {name!r} was learned with {key}={own}, but the STFT has "
+                f"{key}={asked}; leave the STFT out to use the dictionary's"
+            )
+
+
+def joined(
+    dictionaries: Mapping[str, Fit], model: Model, free: int
+) -> tuple[Model, dict[str, Tensor]]:
+    """The model with room for all dictionaries and the free components, and what it holds fixed."""
+    fits = list(dictionaries.values())
+    if "rank" not in model.sizes():
+        return model, fits[0].dictionary
+    fixed = {
+        name: torch.cat([fit.factors[name].cpu() for fit in fits], model.axes[name].index("rank"))
+        for name in fits[0].dictionary
+    }
+    rank = sum(fit.n_components for fit in fits) + free
+    return replace(model, rank=rank), fixed  # type: ignore[call-arg]
+
+
+def members(dictionaries: Mapping[str, Fit]) -> dict[str, list[int]]:
+    """Each dictionary's components within the joined model."""
+    groups, first = {}, 0
+    for name, fit in dictionaries.items():
+        groups[name] = list(range(first, first + fit.n_components))
+        first += fit.n_components
+    return groups
