@@ -1,0 +1,105 @@
+"""How close estimates come to their references, in dB, and grouping by the references."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tfnmf.engine.inputs import as_tensor
+from tfnmf.errors import InputError
+
+LIMIT_DB = 100.0
+"""Scores lie within ± this, so that a perfect or a silent estimate leaves means finite."""
+
+BSS_TAPS = 512
+
+
+def _pair(reference: Any, estimate: Any) -> tuple[Tensor, Tensor]:
+    target, guess = as_tensor("reference", reference), as_tensor("estimate", estimate)
+    try:
+        torch.broadcast_shapes(target.shape[:-1], guess.shape[:-1])
+        matched = target.shape[-1] == guess.shape[-1]
+    except (RuntimeError, IndexError):
+        matched = False
+    if not matched:
+        raise InputError(
+            f"the reference is {list(target.shape)} but the estimate {list(guess.shape)}"
+        )
+    return target.double(), guess.to(target.device).double()
+
+
+def _energy(reference: Tensor, axes: tuple[int, ...]) -> Tensor:
+    energy = reference.square().sum(axes)
+    if (energy == 0).any():
+        raise InputError("a reference is silent, so nothing can be scored against it")
+    return energy
+
+
+def _decibels(signal: Tensor, error: Tensor) -> Tensor:
+    ratio = (signal / error).where(signal != 0, 0)
+    return (10 * ratio.log10()).clamp(-LIMIT_DB, LIMIT_DB)
+
+
+def spectrogram_snr(reference: Any, estimate: Any) -> Tensor:
+    """10·log10(Σ Y² / Σ (Y − Ŷ)²) of magnitude spectrograms [..., F, T] → [...]."""
+    target, guess = _pair(reference, estimate)
+    return _decibels(_energy(target, (-2, -1)), (target - guess).square().sum((-2, -1)))
+
+
+def si_sdr(reference: Any, estimate: Any) -> Tensor:
+    """Scale-invariant SDR of signals [..., samples] → [...].
+
+    10·log10(‖α·s‖² / ‖α·s − ŝ‖²) with α = ⟨ŝ, s⟩ / ‖s‖². Means are not removed.
+    """
+    target, guess = _pair(reference, estimate)
+    scaled = target * ((target * guess).sum(-1) / _energy(target, (-1,)))[..., None]
+    return _decibels(scaled.square().sum(-1), (scaled - guess).square().sum(-1))
+
+
+def bss_eval(references: Any, estimates: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """BSS Eval v3's SDR, SIR and SAR, each [sources], of signals [sources, samples] in order."""
+    import fast_bss_eval
+
+    targets, guesses = (x.cpu() for x in _pair(references, estimates))
+    if targets.ndim != 2 or targets.shape != guesses.shape:
+        raise InputError(
+            f"expected two of [sources, samples], got {list(targets.shape)} "
+            f"and {list(guesses.shape)}"
+        )
+    if targets.shape[1] <= BSS_TAPS * len(targets):
+        raise InputError(
+            f"BSS Eval needs more than {BSS_TAPS} samples for each source, got {targets.shape[1]}"
+        )
+    targets = targets / _energy(targets, (-1,)).sqrt()[:, None]
+    silent = ~guesses.any(-1)
+    guesses = torch.nn.functional.normalize(guesses.where(~silent[:, None], targets), eps=1e-300)
+    # Tensors, because the library's NumPy path fails under NumPy 2. The diagonal load keeps
+    # pure tones, whose shifted copies are linearly dependent, solvable.
+    scores = fast_bss_eval.bss_eval_sources(
+        targets, guesses, BSS_TAPS, compute_permutation=False, clamp_db=LIMIT_DB, load_diag=1e-10
+    )
+    sdr, sir, sar = (score.where(~silent, -LIMIT_DB) for score in scores)
+    return sdr, sir, sar
+
+
+def oracle_groups(components: Tensor, references: Tensor) -> Tensor:
+    """For each component [R, F, T], the reference [K, F, T] with which its SNR is highest → [R].
+
+    This looks at the true sources, so a score that rests on it is an oracle's.
+    """
+    return torch.stack([spectrogram_snr(references, part).argmax() for part in components])
+
+
+def oracle_snr(components: Tensor, references: Tensor) -> Tensor:
+    """The papers' score [K]: each reference against the sum of its oracle group."""
+    owners = oracle_groups(components, references)
+    sums = components.new_zeros(references.shape).index_add_(0, owners, components)
+    return spectrogram_snr(references, sums)
+
+
+def best_order(references: Tensor, estimates: Tensor) -> list[int]:
+    """Which of the estimates [K, samples] goes with each reference, for the best mean SI-SDR."""
+    from scipy.optimize import linear_sum_assignment
+
+    table = torch.stack([si_sdr(reference, estimates) for reference in references])
+    return linear_sum_assignment(table.cpu().numpy(), maximize=True)[1].tolist()
