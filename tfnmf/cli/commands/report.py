@@ -1,0 +1,48 @@
+"""`tfnmf report FACTORS [RECORDING] output=FILE`."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from tfnmf.cli.call import Call, Outcome
+from tfnmf.corpus.folder import make_folder
+from tfnmf.corpus.inputs import FACTORS_SUFFIX
+from tfnmf.engine import Fit
+from tfnmf.errors import InputError
+from tfnmf.models import load
+from tfnmf.report import write_report
+
+_PAGE_SUFFIXES = (".html", ".htm")
+
+
+def run(call: Call) -> Outcome:
+    if len(call.inputs) > 2:
+        raise InputError(
+            f"report takes one factor file and at most one recording, not {len(call.inputs)} files"
+        )
+    factors, recording = Path(call.inputs[0]), next(iter(call.inputs[1:]), None)
+    if factors.is_dir():
+        example = next(factors.rglob(f"*{FACTORS_SUFFIX}"), None)
+        hint = f", such as {example}" if example else ", and it holds none"
+        raise InputError(f"{factors} is a folder; report takes one factor file{hint}")
+    page = call.output / "report.html" if call.output.is_dir() else call.output
+    if page.exists() and page.suffix.lower() not in _PAGE_SUFFIXES:
+        raise InputError(f"{page} exists and is not a page; choose an output that ends in .html")
+    fit = load(factors)
+    fit = replace(fit, info={"name": factors.name.removesuffix(FACTORS_SUFFIX)} | fit.info)
+    make_folder(page.parent)
+    stems = _stored_stems(factors, fit)
+    write_report(page, fit, stems=stems, groups=fit.info.get("groups"), audio=recording)
+
+    source = fit.info.get("source")
+    if source and fit.frames and not recording and not os.path.isfile(source):
+        call.say(f"{source} is gone. If it has moved, give its new path after the factor file.")
+    call.say(f"Wrote {page}")
+    return Outcome()
+
+
+def _stored_stems(factors: Path, fit: Fit) -> dict[str, Path]:
+    """What `separate` wrote beside this factor file, if all of it is still there."""
+    folder = factors.with_name(factors.name.removesuffix(FACTORS_SUFFIX))
+    paths = [folder / os.path.basename(name) for name in fit.info.get("stems") or ()]
+    return {path.stem: path for path in paths} if all(map(os.path.isfile, paths)) else {}

@@ -1,0 +1,130 @@
+"""What is drawn, apart from how: the page and the matplotlib figures show these same charts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+COLOURMAP = "magma"
+ON_IMAGE = "#5ef0e0"  # absent from the colour map
+_PALETTE = (
+    *("#3b82d6", "#e8833a", "#2fa37c", "#d9507a", "#8b6fd8"),
+    *("#c9a227", "#25a9c0", "#a8714f", "#7fa832", "#7c8798"),
+)
+_ROUND_STEPS = (1, 2, 5, 10)
+
+
+def colour(index: int) -> str:
+    return _PALETTE[index % len(_PALETTE)]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A linear axis or, with a `knee`, one that is linear below it and logarithmic above."""
+
+    unit: str
+    low: float
+    high: float
+    knee: float | None = None
+    whole: bool = False  # counts things, so ticks fall on whole numbers
+
+    @classmethod
+    def counting(cls, unit: str, count: int, first: int = 1) -> "Axis":
+        return cls(unit, first - 0.5, first + count - 0.5, whole=True)
+
+    def _warp(self, values: ArrayLike) -> np.ndarray:
+        linear = np.asarray(values, dtype=float)
+        return np.arcsinh(linear / self.knee) if self.knee else linear
+
+    def place(self, values: ArrayLike) -> np.ndarray:
+        """Where values lie: 0 at the low end, 1 at the high end."""
+        low, high = self._warp([self.low, self.high])
+        return (self._warp(values) - low) / (high - low)
+
+    def edges(self, cells: int) -> np.ndarray:
+        """The values that cut the axis into cells of equal length, [cells + 1]."""
+        warped = np.linspace(*self._warp([self.low, self.high]).tolist(), cells + 1)
+        return np.sinh(warped) * self.knee if self.knee else warped
+
+    def ticks(self, most: int) -> list[tuple[float, str]]:
+        """Up to about `most` round values, with their labels."""
+        values = self._warped_ticks(most) if self.knee and self.high > 4 * self.low else []
+        if len(values) < 2:
+            least = max((self.high - self.low) / most, 1 if self.whole else 0)
+            decade = 10.0 ** math.floor(math.log10(least))
+            step = next(decade * k for k in _ROUND_STEPS if decade * k >= least * (1 - 1e-9))
+            first, last = math.ceil(self.low / step - 1e-9), math.floor(self.high / step + 1e-9)
+            values = [step * k for k in range(first, last + 1)]
+        return [(value, self._label(value)) for value in values]
+
+    def _warped_ticks(self, most: int) -> list[float]:
+        assert self.knee
+        decades = range(
+            math.floor(math.log10(max(self.low, self.knee / 2))),
+            math.ceil(math.log10(self.high)) + 1,
+        )
+        kept: list[float] = []
+        for value in (k * 10.0**decade for k in (1, 3) for decade in decades):
+            apart = all(abs(self.place(value) - self.place(other)) > 0.8 / most for other in kept)
+            if self.low <= value <= self.high and apart:
+                kept.append(value)
+        return sorted(kept)
+
+    def _label(self, value: float) -> str:
+        for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+            if size <= value < 1e3 * size and self.unit != "s":
+                return f"{value / size:.4g}{suffix}"
+        return f"{value:.5g}".replace("-", "−")
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Points in the axes' units. NaN leaves a gap."""
+
+    x: np.ndarray
+    y: np.ndarray
+    colour: str
+    style: Literal["line", "area", "dots", "bars"] = "line"
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Curves over an optional image, whose cells are equally long on the axes as drawn."""
+
+    title: str
+    x: Axis
+    y: Axis
+    curves: Sequence[Curve] = ()
+    image: np.ndarray | None = None  # [rows from the bottom, columns], in dB
+    shades: Axis | None = None  # the image's colour scale
+
+
+@dataclass(frozen=True)
+class Row:
+    """A component or a source."""
+
+    name: str
+    colour: str
+    spectra: Sequence[Chart]
+    courses: Sequence[Chart]  # over time
+    share: float = math.nan  # of the energy
+    centroid: float = math.nan  # of its spectrum, on the frequency axis
+    entry: float = math.nan  # when a tenth of it has sounded, on the time axis
+    stem: str | None = None
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Everything that is drawn for one item."""
+
+    spectrograms: Sequence[Chart]  # the input's and the model's, on one scale
+    details: Sequence[Chart]  # what is special about the model as a whole
+    cost: Chart
+    components: Sequence[Row]
+    sources: Sequence[Row] = ()
+    notes: Sequence[str] = field(default_factory=list)

@@ -1,0 +1,63 @@
+"""A chart's image and curves for the page.
+
+The page lays out its own axes around them: its labels then stay legible at any width, and it
+costs milliseconds where matplotlib would take longer than the fit of a short clip.
+"""
+
+import base64
+import io
+from functools import cache
+
+import numpy as np
+
+from tfnmf.report.charts import COLOURMAP, Chart, Curve
+
+GRID = 4000  # Curves are drawn on a square of this side, which is stretched to the chart.
+_SHADES = 64
+
+
+def data_url(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+@cache
+def _palette() -> np.ndarray:
+    from matplotlib import colormaps
+
+    return colormaps[COLOURMAP](np.linspace(0, 1, _SHADES), bytes=True)[:, :3]
+
+
+def gradient() -> str:
+    """The colour map, as the stops of a CSS gradient."""
+    return ", ".join(f"#{shade.tobytes().hex()}" for shade in _palette()[::7])
+
+
+def image_url(chart: Chart) -> str:
+    from PIL import Image
+
+    assert chart.image is not None
+    assert chart.shades
+    shades = np.nan_to_num(chart.shades.place(chart.image[::-1])).clip(0, 1) * (_SHADES - 1)
+    cells = shades.round().astype(np.uint8)
+    for axis, size in enumerate(cells.shape):  # A browser would blur a few large cells together.
+        cells = cells.repeat(max(1, 256 // size), axis)
+    image, encoded = Image.fromarray(cells), io.BytesIO()
+    image.putpalette(_palette().tobytes())
+    image.save(encoded, "PNG", compress_level=1)
+    return data_url("image/png", encoded.getvalue())
+
+
+def svg_path(curve: Curve, chart: Chart) -> str:
+    known = np.flatnonzero(np.isfinite(curve.y))
+    xs = (GRID * chart.x.place(curve.x[known])).round().astype(int).tolist()
+    ys = (GRID * (1 - chart.y.place(curve.y[known]).clip(0, 1))).round().astype(int).tolist()
+    points = [f"{x} {y}" for x, y in zip(xs, ys, strict=True)]
+    if curve.style == "dots" or not points:
+        return "".join(f"M{point}h0" for point in points)
+    starts = [0, *(np.flatnonzero(np.diff(known) > 1) + 1).tolist()]
+    pieces = []
+    for first, end in zip(starts, [*starts[1:], len(points)], strict=True):
+        line = " ".join(points[first:end])
+        closed = f"M{xs[first]} {GRID} {line}V{GRID}"
+        pieces.append(closed if curve.style == "area" else f"M{line}")
+    return "".join(pieces)

@@ -1,0 +1,204 @@
+"""From a fit to its charts, in one pass over its frames."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tfnmf.audio import AudioFile
+from tfnmf.audio.blocks import stream_spectrogram
+from tfnmf.engine import Fit
+from tfnmf.engine.inputs import as_tensor
+from tfnmf.engine.loop import CHECK_EVERY
+from tfnmf.errors import InputError
+from tfnmf.report.canvas import Canvas, Tally
+from tfnmf.report.charts import Axis, Chart, Curve, Row, Sheet, colour
+from tfnmf.report.views import view_of
+
+PathLike = str | os.PathLike[str]
+Groups = Sequence[Sequence[int]]
+
+MAX_ITEMS = 8
+MAX_ROWS = 128
+_DEPTH = 80  # dB
+
+
+def items_of(fit: Fit, V: Any = None) -> dict[str, tuple[Fit, Tensor | None]]:
+    """The first items of a batch with their data, by index: "[0]", or "" for a lone item."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"expected the result of a fit or of tfnmf.load, got {type(fit).__name__}")
+    if fit.cost.is_meta:
+        raise InputError("a fit on the meta device has no values to draw")
+    if V is not None:
+        V = as_tensor("V", V).detach()
+        if V.is_complex() or V.shape != (wanted := (*fit.cost.shape, fit.bins, fit.frames)):
+            raise InputError(
+                f"V must be the real {list(wanted)} that was fitted, got {V.dtype} {list(V.shape)}"
+            )
+    items = {}
+    for index in islice(np.ndindex(*fit.cost.shape), MAX_ITEMS):
+        item = (fit[index] if index else fit).to("cpu")
+        item = replace(item, factors={k: value.detach() for k, value in item.factors.items()})
+        data = None if V is None else V[index][:, : item.frames]
+        items[str(list(index)) if index else ""] = item, data
+    return items
+
+
+def draw(
+    fit: Fit,
+    V: Tensor | None = None,
+    recording: PathLike | None = None,
+    stems: Mapping[str, PathLike] | None = None,
+    groups: Groups | None = None,
+) -> Sheet:
+    """The charts of one item. The input is V, or else is computed from the `recording`."""
+    # At unit scale, no energy overflows.
+    gains = fit.factors["activations"]
+    unit = (float(gains.max()) if fit.frames else 0) or 1.0
+    fit = replace(fit, factors=fit.factors | {"activations": gains / unit})
+    canvas = Canvas(fit)
+    view = view_of(fit, canvas)
+    whole, tallies = _tally_components(fit, canvas)
+
+    notes, heard = [], None
+    if V is not None:
+        heard = Tally(canvas, picture=True)
+        for span in canvas.spans():
+            heard.add((V[:, span].cpu().double() / unit).nan_to_num(0, 0, 0).clamp_min(0))
+    elif recording is not None and fit.frames:
+        try:
+            heard = _tally_file(recording, fit, canvas, unit)
+        except InputError as error:
+            notes.append(f"The input is not shown. {error}.")
+
+    stems = dict(stems or {})
+    own_stems = stems_by_component(stems, groups, fit.n_components)
+    shares = _shares(tallies)
+    components = []
+    for index in np.argsort(-shares, kind="stable")[:MAX_ROWS].tolist():
+        tally, stem = tallies[index], own_stems.get(index)
+        courses = view.courses(index, tally) if fit.frames else []
+        row = Row(
+            stem or f"component {index + 1}", colour(index), view.spectra(index, tally), courses
+        )
+        components.append(_measured(row, tally, shares[index], stem) if fit.frames else row)
+    if fit.n_components > MAX_ROWS:
+        notes.append(f"Only {MAX_ROWS} of the {fit.n_components} components are shown.")
+    return Sheet(
+        _spectrograms(canvas, heard, whole) if fit.frames else [],
+        view.details(),
+        _cost_chart(fit),
+        components,
+        [] if own_stems else _sources(fit, canvas, unit, stems, groups),
+        notes,
+    )
+
+
+def stems_by_component(
+    stems: Mapping[str, Any], groups: Groups | None, count: int
+) -> dict[int, str]:
+    """Each component's stem, if the stems are the components one by one."""
+    if groups is None or not stems:
+        return {}
+    if len(groups) != len(stems):
+        raise InputError(f"expected a group for each of {len(stems)} stems, got {len(groups)}")
+    if sorted(map(list, groups)) != [[index] for index in range(count)]:
+        return {}
+    return {group[0]: name for name, group in zip(stems, groups, strict=True)}
+
+
+def _tally_components(fit: Fit, canvas: Canvas) -> tuple[Tally, list[Tally]]:
+    whole, tallies = Tally(canvas, picture=True), [Tally(canvas) for _ in range(fit.n_components)]
+    for span in canvas.spans():
+        total = torch.zeros(canvas.bins, span.stop - span.start)
+        for index, tally in enumerate(tallies):
+            piece = fit.component(index, span)
+            tally.add(piece)
+            total += piece
+        whole.add(total)
+    return whole, tallies
+
+
+def open_recording(path: PathLike, fit: Fit) -> AudioFile:
+    """The file, if by its header it can be what was fitted."""
+    if fit.stft is None:
+        raise InputError(f"{path}: these factors do not say which STFT made them")
+    file = AudioFile(path)
+    rate = fit.stft.sample_rate or file.sample_rate
+    seconds, fitted = file.samples / file.sample_rate, fit.frames * fit.stft.hop / rate
+    # The headers of lossy and cut files give only a rough length.
+    slack = fit.stft.hop / rate + 0.2 + 0.1 * fitted
+    if abs(seconds - fitted) > slack and not fit.info.get("warning"):
+        raise InputError(f"{path} lasts {seconds:.1f} s, but the factors cover {fitted:.1f} s")
+    return file
+
+
+def _tally_file(path: PathLike, fit: Fit, canvas: Canvas, unit: float) -> Tally:
+    file, tally = open_recording(path, fit), Tally(canvas, picture=True)
+    assert fit.stft
+    for piece in stream_spectrogram(file.blocks(fit.stft.sample_rate), fit.stft):
+        tally.add(piece / unit)
+    if abs(tally.frames - fit.frames) > 1:
+        raise InputError(f"{path} gives {tally.frames} frames, but the factors have {fit.frames}")
+    return tally
+
+
+def _sources(
+    fit: Fit, canvas: Canvas, unit: float, stems: Mapping[str, PathLike], groups: Groups | None
+) -> list[Row]:
+    """Measured from their files, so that each row shows what its player plays."""
+    tallies = [_tally_file(path, fit, canvas, unit) for path in stems.values()]
+    images = [tally.image() for tally in tallies]
+    peak = max((float(image.max()) for image in images), default=0)
+    rows = []
+    for n, (name, tally, share) in enumerate(zip(stems, tallies, _shares(tallies), strict=True)):
+        spectra = [canvas.spectra("Mean spectrum", tally.spectrum, colour(n))]
+        picture = canvas.picture("Spectrogram", canvas.decibels(images[n], peak), _DEPTH)
+        courses = [picture, canvas.envelope("Level", tally.level, colour(n))]
+        members = ", ".join(str(index + 1) for index in groups[n]) if groups else ""
+        row = Row(name, colour(n), spectra, courses, note=members and f"components {members}")
+        rows.append(_measured(row, tally, share, name))
+    return sorted(rows, key=lambda row: -row.share)
+
+
+def _shares(tallies: Sequence[Tally]) -> np.ndarray:
+    energies = np.array([tally.energy for tally in tallies])
+    return energies / (energies.sum() or 1)
+
+
+def _measured(row: Row, tally: Tally, share: float, stem: str | None) -> Row:
+    return replace(
+        row, share=float(share), centroid=tally.centroid(), entry=tally.entry(), stem=stem
+    )
+
+
+def _spectrograms(canvas: Canvas, heard: Tally | None, model: Tally) -> list[Chart]:
+    images = ({"Input": heard.image()} if heard else {}) | {"Model": model.image()}
+    peak = max(float(image.max()) for image in images.values())
+    levels = {title: canvas.decibels(image, peak) for title, image in images.items()}
+    # A matrix that is no spectrogram may span far less than audio does.
+    span = -min(float(level.min()) for level in levels.values())
+    depth = min(max(10, 10 * math.ceil(span / 10)), _DEPTH)
+    return [canvas.picture(title, level, depth) for title, level in levels.items()]
+
+
+def _cost_chart(fit: Fit) -> Chart:
+    costs = fit.history.double().numpy()
+    if fit.frames:
+        title, unit = "Cost", "iteration"
+        x = np.minimum(CHECK_EVERY * np.arange(len(costs)), int(fit.n_iter))
+    else:
+        title, unit, x = "Cost a frame", "mini-batch", np.arange(1, len(costs) + 1)
+    positive = costs[np.isfinite(costs) & (costs > 0)]
+    y = Axis("", 0, 1)
+    if len(positive):
+        low, high = float(positive.min()), float(positive.max())
+        y = Axis("", low / 1.15, high * 1.15, knee=low / 100)
+    curves = [Curve(x, costs.clip(y.low), colour(0), style) for style in ("line", "dots")]
+    return Chart(title, Axis(unit, 0, max(int(x[-1]), 1), whole=True), y, curves)

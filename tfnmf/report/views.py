@@ -1,0 +1,195 @@
+"""What each model shows of itself. A model with no view of its own gets the plain one."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tfnmf.engine import Fit
+from tfnmf.models.arma import ARMAFit
+from tfnmf.models.shifted import ShiftedFit
+from tfnmf.report.canvas import Canvas, Tally
+from tfnmf.report.charts import ON_IMAGE, Axis, Chart, Curve, colour
+
+_AUDIBLE = 0.02  # of a component's peak amplitude
+_MOST_CURVES = 6
+
+
+class View:
+    """A template and an activation for each component."""
+
+    def __init__(self, fit: Fit, canvas: Canvas) -> None:
+        self.fit, self.factors, self.canvas = fit, fit.factors, canvas
+
+    def details(self) -> list[Chart]:
+        """Charts of the fit as a whole."""
+        return []
+
+    def spectra(self, index: int, tally: Tally) -> list[Chart]:
+        templates = self.factors.get("templates")
+        if templates is None:
+            return [self.canvas.spectra("Mean spectrum", tally.spectrum, colour(index))]
+        return [self.canvas.spectra("Template", templates[:, index], colour(index))]
+
+    def courses(self, index: int, tally: Tally) -> list[Chart]:
+        return [self.canvas.envelope("Activation", tally.level, colour(index))]
+
+    @cached_property
+    def sampled(self) -> Fit:
+        """The fit at one frame a column."""
+        frames = slice(None, None, self.canvas.stride)
+        factors = {k: self.fit.model.crop(k, value, frames) for k, value in self.factors.items()}
+        return replace(self.fit, factors=factors)
+
+    def columns(self, title: str, unit: str, spectra: Tensor) -> Chart:
+        """Spectra [bins, n] side by side, as an image."""
+        chart = self.canvas.picture(title, self.canvas.decibels(self.canvas.rows(spectra)))
+        return replace(chart, x=Axis.counting(unit, spectra.shape[1]))
+
+    def gains(self, title: str, y: Axis, gains: Tensor) -> Chart:
+        """Gains [n, frames] as an image."""
+        levels = self.canvas.decibels(self.canvas.peaks(gains).numpy())
+        return replace(self.canvas.picture(title, levels, 40), y=y)
+
+
+class ARMAView(View):
+    def courses(self, index: int, tally: Tally) -> list[Chart]:
+        canvas = self.canvas
+        flat = self.sampled.factors | {"templates": torch.ones_like(self.factors["templates"])}
+        image = canvas.rows(replace(self.sampled, factors=flat).component(index))
+        # Poles on the unit circle make peaks that would leave all the rest black.
+        levels = canvas.decibels(image, float(np.quantile(image, 0.995)))
+        audible = canvas.amplitude(tally.level) > _AUDIBLE
+        tracks = [
+            Curve(canvas.times, np.where(audible, track, np.nan), ON_IMAGE, "dots")
+            for track in self._resonances[index].T.numpy()
+        ]
+        title = f"Time-frequency activation{', with resonances' if tracks else ''}"
+        return [
+            replace(canvas.picture(title, levels), curves=tracks),
+            *super().courses(index, tally),
+        ]
+
+    @cached_property
+    def _resonances(self) -> Tensor:
+        fit = self.sampled
+        assert isinstance(fit, ARMAFit)
+        in_bins = fit.model.n_fft or max(2 * (fit.bins - 1), 1)
+        return fit.resonances(None if self.canvas.frequency.unit == "Hz" else in_bins)
+
+
+class MarkovView(View):
+    def spectra(self, index: int, tally: Tally) -> list[Chart]:
+        templates = self.factors["templates"][:, index]
+        return [self.canvas.spectra("State spectra", templates, colour(0), "state")]
+
+    def courses(self, index: int, tally: Tally) -> list[Chart]:
+        canvas, states = self.canvas, self.factors["templates"].shape[-1]
+        path, level = self.sampled.factors["states"][index].numpy(), canvas.amplitude(tally.level)
+        edges = canvas.column_edges.repeat(2)[1:-1]
+        bars, areas = [], []
+        for state in range(states):
+            visits = np.where((path == state) & (level > _AUDIBLE), state + 1, np.nan)
+            bars.append(Curve(edges, visits.repeat(2), colour(state), "bars"))
+            heights = np.where(path == state, level, np.nan).repeat(2)
+            areas.append(Curve(edges, heights, colour(state), "area"))
+        return [
+            Chart("State path, where audible", canvas.time, Axis.counting("state", states), bars),
+            canvas.course("Activation, by state", areas),
+        ]
+
+
+class ConvolutiveView(View):
+    def spectra(self, index: int, tally: Tally) -> list[Chart]:
+        patch, time = self.factors["templates"][:, index], self.canvas.time
+        lags = replace(time, high=-time.low * (2 * patch.shape[1] - 1))
+        return [replace(self.columns("Template", "", patch), x=lags)]
+
+    def courses(self, index: int, tally: Tally) -> list[Chart]:
+        return [
+            self.canvas.envelope("Activation", self.factors["activations"][index], colour(index))
+        ]
+
+
+class ShiftedView(View):
+    def details(self) -> list[Chart]:
+        fit, canvas = self.sampled, self.canvas
+        if not (isinstance(fit, ShiftedFit) and fit.frames and self._per_octave):
+            return []
+        pitch = fit.pitch().double().numpy()
+        if np.isnan(pitch).all():
+            return []
+        low, high = float(np.nanmin(pitch)) / 1.15, float(np.nanmax(pitch)) * 1.15
+        track = Curve(canvas.times, pitch, colour(0), "dots")
+        return [Chart("Pitch track", canvas.time, Axis("Hz", low, high, low / 100), [track])]
+
+    def courses(self, index: int, tally: Tally) -> list[Chart]:
+        gains = self._shift_gains(index)
+        shifts = Axis.counting("bins", len(gains), 0)
+        if self._per_octave:
+            step = 12 / self._per_octave
+            shifts = Axis("semitones", shifts.low * step, shifts.high * step)
+        return [self.gains("Gain of each shift", shifts, gains), *View.courses(self, index, tally)]
+
+    def _shift_gains(self, index: int) -> Tensor:
+        return self.factors["activations"][index]
+
+    @property
+    def _per_octave(self) -> int | None:
+        stft = self.fit.stft
+        return stft.bins_per_octave if stft and stft.sample_rate else None
+
+
+class SourceFilterView(View):
+    def details(self) -> list[Chart]:
+        charts = []
+        for part, most in (("excitation", 1), ("filter", _MOST_CURVES)):
+            spectra, title = self.factors[f"{part}s"], f"{part.title()}s"
+            if spectra.shape[1] <= most:
+                charts.append(self.canvas.spectra(title, spectra, each=part))
+            else:
+                charts.append(self.columns(title, part, spectra))
+        return charts
+
+    def spectra(self, index: int, tally: Tally) -> list[Chart]:
+        own = self.factors[f"{self._split}s"][:, index]
+        charts = [self.canvas.spectra(self._split.title(), own, colour(index))]
+        if self.fit.frames:
+            charts.append(self.canvas.spectra("Mean spectrum", tally.spectrum, colour(index)))
+        return charts
+
+    def courses(self, index: int, tally: Tally) -> list[Chart]:
+        gains, other = self._own_gains(index), "excitation" if self._split == "filter" else "filter"
+        image = self.gains(f"Gain of each {other}", Axis.counting(other, len(gains)), gains)
+        return [image, *super().courses(index, tally)]
+
+    def _own_gains(self, index: int) -> Tensor:
+        return self.factors["activations"].select(int(self._split == "filter"), index)
+
+    @property
+    def _split(self) -> str:
+        return self.fit.model.settings()["split"]
+
+
+class ShiftedSourceFilterView(ShiftedView, SourceFilterView):
+    def details(self) -> list[Chart]:
+        return ShiftedView.details(self) + SourceFilterView.details(self)
+
+    def _shift_gains(self, index: int) -> Tensor:
+        return self._own_gains(index).sum(0)
+
+
+_VIEWS = {
+    "arma": ARMAView,
+    "markov": MarkovView,
+    "convolutive": ConvolutiveView,
+    "shifted": ShiftedView,
+    "source_filter": SourceFilterView,
+    "shifted_source_filter": ShiftedSourceFilterView,
+}
+
+
+def view_of(fit: Fit, canvas: Canvas) -> View:
+    return _VIEWS.get(fit.model.name, View)(fit, canvas)
