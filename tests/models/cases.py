@@ -1,0 +1,125 @@
+"""The models that the contract suite runs over, and literal versions of their equations."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+import tfnmf
+
+CASES = {
+    "nmf": tfnmf.NMF(3),
+    "nmf-penalised": tfnmf.NMF(3, continuity=0.3, sparseness=0.1),
+    "arma": tfnmf.ARMANMF(2, ar_order=2, ma_order=1),
+    "markov": tfnmf.MarkovNMF(2, states=3),
+    "markov-cyclic": tfnmf.MarkovNMF(2, states=3, topology="cyclic", switch_penalty=0.05),
+    "source_filter": tfnmf.SourceFilterNMF(3, 2),
+    "source_filter-shaped": tfnmf.SourceFilterNMF(3, 2, harmonic=True, filter_bands=5),
+    "shifted": tfnmf.ShiftedNMF(2, shifts=4),
+    "shifted_source_filter": tfnmf.ShiftedSourceFilterNMF(2, 2, shifts=3, harmonic=True),
+    "convolutive": tfnmf.ConvolutiveNMF(2, frames=3),
+}
+
+
+def at_beta(model, beta):
+    return replace(model, beta=beta)
+
+
+def spectra_name(model):
+    return "excitations" if "excitations" in model.axes else "templates"
+
+
+def data(*shape, seed=0, dtype=torch.float32):
+    """A low-rank matrix with noise, over a few orders of magnitude."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def draw(*size):
+        return torch.rand(size, generator=generator, dtype=torch.float64)
+
+    *lead, bins, frames = shape
+    clean = draw(*lead, bins, 4) ** 3 @ draw(*lead, 4, frames) ** 3
+    return (clean * (0.5 + draw(*shape)) + 1e-3).to(dtype)
+
+
+def observed(*shape):
+    """A mask that hides a fifth of the bins."""
+    return torch.rand(shape, generator=torch.Generator().manual_seed(9)) > 0.2
+
+
+def divergence(V, L, beta):
+    V, L = V.double(), L.double()
+    if beta == 0:
+        return V / L - torch.log(V / L) - 1
+    if beta == 1:
+        return V * torch.log(V / L) - V + L
+    return (V**beta + (beta - 1) * L**beta - beta * V * L ** (beta - 1)) / (beta * (beta - 1))
+
+
+def gamma(beta):
+    return 1 / (2 - beta) if beta < 1 else 1 if beta <= 2 else 1 / (beta - 1)
+
+
+def power_response(c, bins):
+    """[..., taps] → [..., bins], by complex exponentials."""
+    omega = torch.linspace(0, math.pi, bins, dtype=torch.float64)
+    waves = torch.exp(-1j * omega * torch.arange(c.shape[-1])[:, None])
+    return (c.to(torch.complex128) @ waves).abs() ** 2 + 1e-9 * c.square().sum(-1, keepdim=True)
+
+
+def _later(x, steps):
+    return torch.cat([x.new_zeros(steps), x[: len(x) - steps]])
+
+
+def literal_spectrogram(model, f):
+    """L [F, T] for one item, summed term by term from the model's equation."""
+    g = f["activations"]
+    if model.name == "arma":
+        w = f["templates"]
+        shape = power_response(f["ma"], len(w)) / power_response(f["ar"], len(w))
+        return torch.einsum("fr,rt,rtf->ft", w, g, shape)
+    if model.name == "markov":
+        return sum(f["templates"][:, r, f["states"][r]] * g[r] for r in range(len(g)))
+    if model.name == "convolutive":
+        w = f["templates"]
+        return sum(torch.outer(w[:, r, t], _later(g[r], t)) for r, t in np.ndindex(w.shape[1:]))
+    spectrum = {
+        "nmf": lambda r: f["templates"][:, r],
+        "shifted": lambda r, t: _later(f["templates"][:, r], t),
+        "source_filter": lambda i, j: f["excitations"][:, i] * f["filters"][:, j],
+        "shifted_source_filter": lambda i, j, t: (
+            _later(f["excitations"][:, i], t) * f["filters"][:, j]
+        ),
+    }[model.name]
+    return sum(torch.outer(spectrum(*index), g[index]) for index in np.ndindex(g.shape[:-1]))
+
+
+def random_factors(model, bins, frames, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    sizes = model.sizes() | {"bins": bins, "time": frames}
+    factors = {}
+    for name, axes in model.axes.items():
+        value = torch.rand([sizes[a] for a in axes], generator=generator, dtype=torch.float64)
+        if name == "states":
+            factors[name] = (value * model.states).long()
+        elif name in ("ar", "ma"):
+            factors[name] = torch.cat(
+                [torch.ones_like(value[..., :1]), 0.5 * value[..., 1:] - 0.25], -1
+            )
+        else:
+            factors[name] = value + 0.1
+    return factors
+
+
+def assert_near(actual, expected, tolerance):
+    """The largest error, relative to the largest value."""
+    actual, expected = actual.double(), torch.as_tensor(expected).double()
+    assert actual.shape == expected.shape
+    assert (actual - expected).abs().max() <= tolerance * expected.abs().max()
+
+
+def assert_sound(fit):
+    assert all(value.isfinite().all() for value in fit.factors.values())
+    assert fit.reconstruct().isfinite().all()
+    assert fit.history.isfinite().all()
+    assert (fit.history.diff() <= 0).all()

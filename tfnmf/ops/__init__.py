@@ -1,0 +1,1 @@
+"""Pure tensor maths. Internal: nothing here is part of the public interface."""

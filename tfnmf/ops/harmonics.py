@@ -1,0 +1,43 @@
+"""Harmonic combs and smooth bumps along a frequency axis."""
+
+import torch
+from torch import Tensor
+
+_VALLEY = 0.01  # Between the teeth, so that learning can still fill in what is there.
+
+
+def linear_combs(fundamentals: Tensor, bins: int) -> Tensor:
+    """Teeth at the multiples of each fundamental [...], given in bins → [..., bins]."""
+    k = torch.arange(bins, dtype=fundamentals.dtype, device=fundamentals.device)
+    spacing = fundamentals[..., None]
+    harmonic = (k / spacing).round().clamp_min(1)
+    # A window's main lobe, widened to cover the mistuning between neighbouring fundamentals.
+    width = 0.9 + 0.006 * k
+    teeth = torch.exp(-0.5 * ((k - harmonic * spacing) / width).square().clamp_max(60))
+    return (teeth + _VALLEY) / harmonic
+
+
+def log_comb(bins: int, bins_per_octave: int, origin: int, like: Tensor) -> Tensor:
+    """Teeth of height 1/n at the harmonics n of a fundamental in bin `origin` → [bins]."""
+    k = torch.arange(bins, dtype=like.dtype, device=like.device) - origin
+    harmonic = (k / bins_per_octave).exp2().round().clamp_min(1)
+    width = max(0.7, bins_per_octave / 36)
+    distance = (k - bins_per_octave * harmonic.log2()) / width
+    return (torch.exp(-0.5 * distance.square().clamp_max(60)) + _VALLEY) / harmonic
+
+
+def bumps(bins: int, count: int, bins_per_octave: int | None, like: Tensor) -> Tensor:
+    """`count` overlapping raised cosines that sum to 1 in every bin → [count, bins].
+
+    They are spaced like mel bands, on a linear axis or one with `bins_per_octave`: evenly in
+    the lowest 32nd of the range, where narrower ones could pick out single harmonics.
+    """
+    k = torch.arange(bins, dtype=like.dtype, device=like.device)
+    frequency = (
+        k / max(bins - 1, 1) if bins_per_octave is None else ((k - bins) / bins_per_octave).exp2()
+    )
+    mel = torch.log1p(31 * frequency)
+    place = (mel - mel[0]) / (mel[-1] - mel[0]).clamp_min(1e-9)
+    centres = torch.arange(count, dtype=like.dtype, device=like.device)
+    distance = (place * (count - 1) - centres[:, None]).abs().clamp_max(1)
+    return 0.5 + 0.5 * torch.cos(torch.pi * distance)
