@@ -1,0 +1,119 @@
+"""The tuned passes over one tile for components whose spectra are filtered anew in each frame."""
+
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from tfnmf.engine.tiles import Tiles
+from tfnmf.ops.spectra import Fourier
+
+
+class FilteredTile:
+    """L = Σ_r gains[r,t]·S[r,f,t] on one tile, where S = w·B/A are the filtered templates.
+
+    `templates` is [n, R, F], `gains` [n, R, width], and `filters` maps "ma" (for B) and "ar"
+    (for A) to [n, R, width, taps]. No [R, F, T] tensor outlives the tile.
+    """
+
+    def __init__(
+        self,
+        data: Tiles,
+        index: int,
+        tables: Mapping[str, Fourier],
+        templates: Tensor,
+        gains: Tensor,
+        filters: Mapping[str, Tensor],
+    ) -> None:
+        self._data, self._index, self._tables = data, index, tables
+        self._shape = (*templates.shape, gains.shape[-1])
+        self.gains, self.filters = gains, dict(filters)
+        self._responses = {name: self._response(name, c, name) for name, c in filters.items()}
+        S = templates[..., None]
+        for name, response in self._responses.items():
+            S = _APPLY[name](S, response, out=self._buffer("S"))
+        self._S = S
+        self._L = self._model(S, "L")
+        self._costs: Tensor | None = None
+
+    def _buffer(self, name: str, dtype: torch.dtype | None = None) -> Tensor | None:
+        return self._data.buffer(f"filtered {name}", self._shape, dtype)
+
+    def _response(self, name: str, c: Tensor, into: str) -> Tensor:
+        if c.shape[-1] == 1:
+            return c.mT.square()
+        first, second = (
+            b if b is None else b.flatten(0, 1) for b in map(self._buffer, (into, "x"))
+        )
+        return self._tables[name].response(c.flatten(0, 1).mT, (first, second)).view(self._shape)
+
+    def _model(self, S: Tensor, into: str) -> Tensor:
+        out, L = self._data.buffer(into), self._data.floor
+        for spectrum, gain in zip(S.unbind(1), self.gains[:, :, None].unbind(1), strict=True):
+            L = torch.addcmul(L, spectrum, gain, out=out)
+        return L
+
+    def _weighted(self, X: Tensor, reduce: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """reduce(X·N) and reduce(X·D)."""
+        N, D = self._data.parts(self._index, self._L, keep=True)
+        negative = reduce(torch.mul(X, N[:, None], out=self._buffer("x")))
+        return negative, reduce(X if D is None else torch.mul(X, D[:, None], out=self._buffer("x")))
+
+    def frame_costs(self) -> Tensor:
+        """[n, width]."""
+        if self._costs is None:
+            with torch.no_grad():
+                self._costs = self._data.frame_costs(self._index, self._L)
+        return self._costs
+
+    def gain_sums(self) -> tuple[Tensor, Tensor]:
+        """Σ_f S·N and Σ_f S·D, [n, R, width]."""
+        return self._weighted(self._S, lambda x: x.sum(2))
+
+    def template_sums(self) -> tuple[Tensor, Tensor]:
+        """Σ_t gains·S·N and Σ_t gains·S·D, [n, R, F]."""
+        rows = self.gains[:, :, None]
+        return self._weighted(self._S, lambda x: (rows @ x.expand(self._shape).mT)[:, :, 0])
+
+    def lags(self, name: str) -> tuple[Tensor, Tensor]:
+        """The lags of S·N and of S·D over the filter's own response, float64 [n, R, width, taps].
+
+        Power spectra make these systems too ill-conditioned for float32 sums.
+        """
+
+        def reduce(x: Tensor) -> Tensor:
+            wide = self._buffer("wide", torch.float64)
+            wide = x.double() if wide is None else wide.copy_(x)
+            return self._tables[name].lags(wide.flatten(0, 1)).unflatten(0, self._shape[:2])
+
+        return self._weighted(
+            torch.div(self._S, self._responses[name], out=self._buffer("y")), reduce
+        )
+
+    def set_gains(self, gains: Tensor) -> None:
+        self.gains = gains
+        self._L, self._costs = self._model(self._S, "L"), None
+
+    def try_filter(self, name: str, c: Tensor) -> Tensor:
+        """Adopt the filters c in each frame whose cost they do not raise; true there [n, width].
+
+        Each of the two filters can be tried once.
+        """
+        before = self.frame_costs()
+        bare = _REMOVE[name](self._S, self._responses[name], out=self._buffer("y"))
+        S = _APPLY[name](bare, self._response(name, c, name), out=self._buffer("y"))
+        L = self._model(S, "trial L")
+        with torch.no_grad():
+            after = self._data.frame_costs(self._index, L)
+        kept = after <= before
+        # Blending by 0 or 1 is exact, and several times faster than `where` on a CPU.
+        weight = kept.to(L.dtype)[:, None]
+        self._S = torch.lerp(self._S, S, weight[:, None], out=self._buffer("S"))
+        self._L = torch.lerp(self._L, L, weight, out=self._data.buffer("L"))
+        self._costs = after.where(kept, before)
+        self.filters[name] = c.where(kept[:, None, :, None], self.filters[name])
+        return kept
+
+
+_APPLY = {"ma": torch.mul, "ar": torch.div}
+_REMOVE = {"ma": torch.div, "ar": torch.mul}

@@ -1,0 +1,256 @@
+"""From a checked batch to a result: groups of items, restarts, and the data's scale."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from tfnmf.audio.stft import STFT
+from tfnmf.engine.inputs import Batch, as_batch
+from tfnmf.engine.loop import checks_in, descend
+from tfnmf.engine.precision import full_precision
+from tfnmf.engine.result import Fit
+from tfnmf.engine.rule import Factors, Rule, overlay, per_item
+from tfnmf.engine.settings import one_of, real_number, whole_number
+from tfnmf.engine.start import STARTS, Start
+from tfnmf.engine.tiles import Tiles, tile_budget
+from tfnmf.errors import InputError
+
+if TYPE_CHECKING:
+    from tfnmf.engine.model import Model
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a `progress` callback receives at each check."""
+
+    fraction: float  # of the whole call
+    iteration: int  # of the items now being fitted
+    objective: float  # their mean, in V's units
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to fit; `Model.fit` describes each."""
+
+    n_iter: int = 200
+    tol: float = 1e-4
+    seed: int = 0
+    restarts: int = 1
+    start: str = "auto"
+    updates: str = "fast"
+
+    def __post_init__(self) -> None:
+        whole_number("n_iter", self.n_iter, 0)
+        real_number("tol", self.tol, 0)
+        whole_number("seed", self.seed, 0)
+        whole_number("restarts", self.restarts, 1)
+        one_of("start", self.start, STARTS)
+        one_of("updates", self.updates, ("fast", "plain"))
+
+
+def tile(model: "Model", batch: Batch) -> Tiles:
+    # Outside this range of β, powers of the floor or of a peak overflow float32.
+    dtype = batch.dtype if 0 <= model.beta <= 3 else torch.float64
+    return Tiles.of(
+        batch.V, batch.lengths, batch.mask, beta=model.beta, dtype=dtype, depth=model.depth
+    )
+
+
+def _to_working_units(given: Factors, data: Tiles) -> Factors:
+    working = {
+        name: value.to(data.valid.dtype) if value.is_floating_point() else value
+        for name, value in given.items()
+    }
+    if (gains := working.get("activations")) is not None:
+        scaled = gains / per_item(data.scale.where(data.scale > 0, 1), gains)
+        own = data.valid[..., : gains.shape[-1]].view(len(gains), *[1] * (gains.ndim - 2), -1)
+        working["activations"] = scaled.to(gains.dtype) * own
+    return working
+
+
+def begin(
+    model: "Model", data: Tiles, batch: Batch, options: Options, restarts: Sequence[int]
+) -> tuple[Factors, Rule]:
+    """The starting factors, and the rule that moves them."""
+    fixed = _to_working_units(batch.fixed, data)
+    given = _to_working_units(batch.init, data)
+    for name, block in fixed.items():
+        covers = name not in given or block.numel() >= given[name].numel()
+        given[name] = block if covers else overlay(given[name], block)
+    fast = options.updates == "fast"
+    factors = model.start(Start(data, options.start, fast, options.seed, restarts, given))
+    for name, axes in model.axes.items():
+        if "bins" in axes:  # Bins last in memory, as the tiles' products read and write them.
+            axis = 1 + axes.index("bins")
+            factors[name] = factors[name].movedim(axis, -1).contiguous().movedim(-1, axis)
+    return factors, Rule(model.beta, fast, fixed, model.whole(fixed))
+
+
+def _fit_group(
+    model: "Model",
+    batch: Batch,
+    options: Options,
+    restarts: Sequence[int],
+    on_check: Callable[[int, float], None] | None = None,
+    grad_from: int = 0,
+) -> Fit:
+    """Fit items that share their tiles."""
+    data = tile(model, batch)
+    silent = data.scale == 0
+    unit = (data.scale.detach().where(~silent, 1) ** model.beta).where(~silent, 0)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and grad_from == 0):
+        factors, rule = begin(model, data, batch, options, restarts)
+    if grad_from:
+        rule = replace(rule, fixed=_to_working_units(batch.fixed, data))
+
+    def report(iteration: int, objective: Tensor) -> None:
+        assert on_check
+        on_check(iteration, float((objective * unit).mean()))
+
+    end = descend(
+        model,
+        data,
+        factors,
+        rule,
+        options.n_iter,
+        tol=options.tol,
+        on_check=report if on_check else None,
+        grad_from=grad_from,
+    )
+    cost = end.history[:, -1] - model.penalty(end.factors, data).detach()
+    factors = model.finish(end.factors, rule) if options.n_iter else dict(end.factors)
+
+    gains, top = factors["activations"], torch.finfo(batch.dtype).max
+    factors["activations"] = (gains * per_item(data.scale.to(gains.dtype), gains)).clamp_max(top)
+    public = {}
+    for name in model.axes:
+        value = model.crop(name, factors[name], slice(batch.V.shape[-1]))
+        value = value.to(batch.dtype) if value.is_floating_point() else value
+        public[name] = overlay(value, batch.fixed[name]) if name in batch.fixed else value
+    history = end.history * unit[:, None]
+    return Fit(model, public, cost * unit, history, end.n_iter, data.lengths)
+
+
+def _groups(model: "Model", batch: Batch, restarts: int) -> Iterator[tuple[list[int], int]]:
+    """Runs (item·restarts + restart) of like length that fill a tile, and their frames."""
+    items, bins, frames = batch.V.shape
+    lengths = [frames] * items if batch.lengths is None else batch.lengths.tolist()
+    runs = sorted(range(items * restarts), key=lambda run: -lengths[run // restarts])
+    budget = tile_budget(batch.V.device)
+    lanes = torch.get_num_threads() if batch.V.device.type == "cpu" else 1
+    first = 0
+    while first < len(runs):
+        longest = lengths[runs[first] // restarts]
+        size = max(1, budget // (bins * longest * model.depth * lanes) * lanes)
+        yield runs[first : first + size], longest
+        first += size
+
+
+def _subset(model: "Model", batch: Batch, items: list[int], frames: int) -> Batch:
+    # A slice is a view, which spares a copy of a long recording.
+    adjacent = items == list(range(items[0], items[0] + len(items)))
+    index = slice(items[0], items[-1] + 1) if adjacent else items
+    init, fixed = (
+        {name: model.crop(name, value, slice(frames))[index] for name, value in given.items()}
+        for given in (batch.init, batch.fixed)
+    )
+    lengths = None if batch.lengths is None else batch.lengths[index]
+    mask = None if batch.mask is None else batch.mask[..., :frames][index]
+    return Batch(torch.Size([len(items)]), batch.V[..., :frames][index], lengths, mask, init, fixed)
+
+
+def _best_runs(model: "Model", batch: Batch, fits: list[Fit], runs: list[int]) -> Fit:
+    """Stack the groups' results, and keep each item's best restart."""
+    items, _, frames = batch.V.shape
+    checks = max(fit.history.shape[-1] for fit in fits)
+    history = torch.cat(
+        [
+            torch.nn.functional.pad(f.history, (0, checks - f.history.shape[-1]), "replicate")
+            for f in fits
+        ]
+    )
+    rows = torch.tensor(runs, device=history.device).argsort().view(items, -1)
+    best = rows.gather(1, history[rows, -1].argmin(1, keepdim=True))[:, 0]
+    factors = {}
+    for name in model.axes:
+        value = torch.cat([model.extend(name, fit.factors[name], frames) for fit in fits])[best]
+        factors[name] = overlay(value, batch.fixed[name]) if name in batch.fixed else value
+    cost, n_iter, lengths = (
+        torch.cat([getattr(fit, name) for fit in fits])[best]
+        for name in ("cost", "n_iter", "lengths")
+    )
+    kept = history[best, : checks_in(int(n_iter.max()))]
+    return Fit(model, factors, cost, kept, n_iter, lengths)
+
+
+def _shaped(fit: Fit, batch: Batch, stft: STFT | None) -> Fit:
+    def shape(x: Tensor) -> Tensor:
+        return x.reshape((*batch.lead, *x.shape[1:])).contiguous()
+
+    factors = {name: shape(value) for name, value in fit.factors.items()}
+    rest = map(shape, (fit.cost, fit.history, fit.n_iter, fit.lengths))
+    return fit.model.result_type(fit.model, factors, *rest, stft=stft)  # type: ignore[misc]
+
+
+def fit_batch(
+    model: "Model",
+    batch: Batch,
+    options: Options,
+    stft: STFT | None = None,
+    progress: Callable[[Progress], None] | None = None,
+) -> Fit:
+    """Fit every item and restart, a group at a time."""
+    total = len(batch.V) * options.restarts
+    fits: list[Fit] = []
+    done: list[int] = []
+
+    def report(size: int, iteration: int, objective: float) -> None:
+        assert progress
+        share = (len(done) + size * iteration / options.n_iter) / total
+        progress(Progress(share, iteration, objective))
+
+    with torch.no_grad(), full_precision(batch.V.device):
+        for runs, frames in _groups(model, batch, options.restarts):
+            group = _subset(model, batch, [run // options.restarts for run in runs], frames)
+            restarts = [run % options.restarts for run in runs]
+            on_check = partial(report, len(runs)) if progress else None
+            fits.append(_fit_group(model, group, options, restarts, on_check))
+            done += runs
+            if progress and (last := int(fits[-1].n_iter.max())) < max(options.n_iter, 1):
+                progress(Progress(len(done) / total, last, float(fits[-1].history[:, -1].mean())))
+        return _shaped(_best_runs(model, batch, fits, done), batch, stft)
+
+
+def unroll(
+    model: "Model",
+    V: Tensor,
+    *,
+    n_iter: int,
+    grad_steps: int | None = None,
+    lengths: Tensor | None = None,
+    init: Mapping[str, Tensor] | None = None,
+    fixed: Mapping[str, Tensor] | None = None,
+    seed: int = 0,
+    updates: str = "fast",
+    stft: STFT | None = None,
+) -> Fit:
+    """Take exactly `n_iter` steps without reading a value on the host.
+
+    If V or a given factor requires a gradient, it flows through the last `grad_steps` steps
+    (all of them, and the start, by default). Values are not checked.
+    """
+    if model.is_auto:
+        raise InputError("a fixed number of steps needs a fixed size: replace 'auto' by a number")
+    options = Options(n_iter, 0.0, seed, updates=updates)
+    batch = as_batch(model, V, lengths, None, init, fixed)
+    model = model.check_input(*batch.V.shape[-2:], stft)
+    inputs = (batch.V, *batch.init.values(), *batch.fixed.values())
+    wants_grad = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+    last = n_iter if grad_steps is None else whole_number("grad_steps", grad_steps, 1)
+    with torch.set_grad_enabled(wants_grad), full_precision(batch.V.device):
+        fit = _fit_group(model, batch, options, [0] * len(batch.V), None, max(n_iter - last, 0))
+        return _shaped(fit, batch, stft)

@@ -1,0 +1,116 @@
+"""Learning one dictionary from more frames than fit in memory."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tfnmf.audio.stft import STFT
+from tfnmf.engine.fitting import Options, begin, tile
+from tfnmf.engine.inputs import as_batch, check_values
+from tfnmf.engine.loop import descend
+from tfnmf.engine.model import Model
+from tfnmf.engine.precision import full_precision
+from tfnmf.engine.result import Fit
+from tfnmf.engine.rule import Factors, Rule
+from tfnmf.errors import InputError
+
+_FIRST_FIT = 100  # iterations on the first mini-batch, as a whole fit
+_ACTIVATION_STEPS = 20
+_JOINT_STEPS = 10
+_FORGETTING = 3  # After n mini-batches, the k-th weighs (k/n) to this power.
+
+Sums = dict[str, tuple[Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class _RememberingRule(Rule):
+    """Minimises the bound on this mini-batch's cost plus the bounds kept from earlier ones.
+
+    θ ← ((A + w·θ^(1/γ)·negative) / (B + w·positive))^γ          (Lefèvre, Bach, Févotte, 2011)
+    """
+
+    weight: float = 1.0
+    past: Sums = field(default_factory=dict)
+    present: Sums = field(default_factory=dict)
+
+    def update(self, name: str, factor: Tensor, negative: Tensor, positive: Tensor) -> Tensor:
+        if name == "activations":
+            return super().update(name, factor, negative, positive)
+        above, below = self.past.get(name, (0, 0))
+        above = above + self.weight * factor.double() ** (1 / self.exponent) * negative
+        below = below + self.weight * positive.double()
+        self.present[name] = above, below
+        best = ((above / below) ** self.exponent).to(factor.dtype)
+        return self.move(name, factor, best.where(below > 0, factor))
+
+
+class DictionaryLearner:
+    """Online updates of a model's factors that have no time axis.
+
+    Call `update` with each mini-batch of frames, in random order and over one or more passes,
+    and then `result`.
+    """
+
+    def __init__(self, model: Model, *, stft: STFT | None = None, seed: int = 0) -> None:
+        if model.is_auto:
+            raise InputError("learning a dictionary needs a fixed size: replace 'auto' by a number")
+        self._model, self._stft, self._options = model, stft, Options(seed=seed)
+        self._factors: Factors = {}
+        self._shared: Factors = {}
+        self._sums: Sums = {}
+        self._costs: list[Tensor] = []
+        self._first_scale = 0.0
+
+    def update(self, V: Any) -> None:
+        """Learn from the frames V [F, T]."""
+        model = self._model
+        dictionary = {name: v[0] for name, v in self._shared.items() if name in model.axes}
+        batch = as_batch(model, V, init=dictionary)
+        if batch.lead:
+            raise InputError(f"a mini-batch is one matrix [bins, frames], got {list(V.shape)}")
+        check_values(model, batch)
+        self._model = model = model.check_input(*batch.V.shape[-2:], self._stft)
+        with torch.no_grad(), full_precision(batch.V.device):
+            data = tile(model, batch)
+            if (scale := float(data.scale)) == 0:
+                return
+            self._first_scale = self._first_scale or scale
+            factors, rule = begin(model, data, batch, self._options, [0])
+            if self._shared:
+                factors |= self._shared
+                rule = replace(rule, frozen=frozenset(self._shared))
+            steps = _ACTIVATION_STEPS if self._shared else _FIRST_FIT
+            factors = descend(model, data, factors, rule, steps).factors
+
+            kept = (1 - 1 / (len(self._costs) + 1)) ** _FORGETTING
+            online = _RememberingRule(
+                model.beta,
+                fast=model.beta != 2,  # Exact least-squares steps would bypass the sums.
+                weight=(scale / self._first_scale) ** model.beta,
+                past={name: (kept * a, kept * b) for name, (a, b) in self._sums.items()},
+            ).floored_for(factors)
+            assert isinstance(online, _RememberingRule)
+            for _ in range(_JOINT_STEPS):
+                factors = model.step(factors, data, online)
+            self._costs.append(model.divergence(factors, data)[0] * scale**model.beta / V.shape[-1])
+
+        self._factors, self._sums = factors, online.present
+        timeless = {name for name, axes in model.axes.items() if "time" not in axes}
+        self._shared = {
+            k: v for k, v in factors.items() if k in timeless or k in model.shared_state
+        }
+
+    def result(self) -> Fit:
+        """A fit of no frames, whose `history` is each mini-batch's cost a frame."""
+        if not self._costs:
+            raise InputError("there is nothing to learn from: the input is empty or silent")
+        model = self._model
+        done = model.finish(self._factors, Rule(model.beta, fast=True))
+        factors = {
+            name: model.crop(name, done[name][0], slice(0)).contiguous() for name in model.axes
+        }
+        history = torch.stack(self._costs)
+        count = torch.tensor(len(history), device=history.device)
+        return model.result_type(model, factors, history[-1], history, count, count * 0, self._stft)

@@ -1,0 +1,133 @@
+"""The result of a fit."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+from torch import Tensor
+
+from tfnmf.audio.stft import STFT
+from tfnmf.engine.loop import checks_in
+from tfnmf.engine.precision import full_precision
+from tfnmf.engine.rule import Factors
+from tfnmf.engine.storage import write_fit
+
+if TYPE_CHECKING:
+    from tfnmf.engine.model import Model
+
+ALL = slice(None)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Factors with the model that they belong to. `...` stands for V's leading axes."""
+
+    model: "Model"
+    factors: Factors
+    cost: Tensor  # float64 [...], the divergence reached, in V's units
+    history: Tensor  # float64 [..., checks], the objective at the start and at each check
+    n_iter: Tensor  # [...], the iterations run
+    lengths: Tensor  # [...], each item's own frames
+    stft: STFT | None = None
+    info: dict[str, Any] = field(default_factory=dict)  # any JSON; saved with the factors
+
+    @property
+    def bins(self) -> int:
+        name, axes = next(item for item in self.model.axes.items() if "bins" in item[1])
+        return self.factors[name].shape[axes.index("bins") - len(axes)]
+
+    @property
+    def frames(self) -> int:
+        return self.factors["activations"].shape[-1]
+
+    @property
+    def n_components(self) -> int:
+        return self.model.n_components
+
+    @property
+    def n_parameters(self) -> int:
+        """The free values of one item."""
+        return self.model.n_parameters(self.bins, self.frames)
+
+    @property
+    def dictionary(self) -> Factors:
+        """The factors that have no time axis, ready to pass as `fixed=`."""
+        return {k: v for k, v in self.factors.items() if "time" not in self.model.axes[k]}
+
+    def reconstruct(self, frames: slice = ALL) -> Tensor:
+        """The model's spectrogram [..., F, T], in V's units."""
+        return self._render(self.model.spectrogram, frames)
+
+    def component(self, index: int, frames: slice = ALL) -> Tensor:
+        """One component's spectrogram [..., F, T]."""
+        if not -self.n_components <= index < self.n_components:
+            raise IndexError(f"there is no component {index} among {self.n_components}")
+        return self._render(lambda f: self.model.component(f, index % self.n_components), frames)
+
+    def components(self, frames: slice = ALL) -> Tensor:
+        """[..., components, F, T], which sum to `reconstruct()`."""
+        return torch.stack([self.component(i, frames) for i in range(self.n_components)], -3)
+
+    def _render(self, build: Callable[[Factors], Tensor], frames: slice) -> Tensor:
+        first, stop, stride = frames.indices(self.frames)
+        stop = max(first, stop)
+        early = max(0, first - self.model.memory)
+        lead = self.cost.shape
+        factors = {}
+        for name, value in self.factors.items():
+            part = self.model.crop(name, value, slice(early, stop))
+            factors[name] = part.reshape(lead.numel(), *part.shape[len(lead) :])
+        with full_precision(self.cost.device):
+            image = build(factors)[..., first - early :]
+        if self.model.memory:  # A tail may ring on into the padding.
+            times = torch.arange(first, stop, device=image.device)
+            image = image * (times < self.lengths.reshape(-1, 1, 1))
+        return image.reshape(*lead, *image.shape[1:])[..., ::stride]
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        return replace(
+            self,
+            factors={name: change(value) for name, value in self.factors.items()},
+            cost=change(self.cost),
+            history=change(self.history),
+            n_iter=change(self.n_iter),
+            lengths=change(self.lengths),
+            info=dict(self.info),
+        )
+
+    def to(self, device: str | torch.device) -> Self:
+        """The same result on another device."""
+        return self._map(lambda x: x.to(torch.device(device)))
+
+    def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> Self:
+        """Some items of a batch, cropped to the longest of them."""
+        lengths = self.lengths[index]  # Raises for an index that reaches past the leading axes.
+        part = self._map(lambda x: x[index])
+        frames = slice(int(lengths.max()))
+        checks = checks_in(int(part.n_iter.max()))
+        factors = {k: self.model.crop(k, value, frames) for k, value in part.factors.items()}
+        return replace(part, factors=factors, history=part.history[..., :checks])
+
+    def save(self, path: str | os.PathLike[str], info: Mapping[str, Any] | None = None) -> None:
+        """Write a factor file, atomically. `info` adds to `self.info`."""
+        write_fit(self, path, self.info | dict(info or {}))
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(
+            f"{k}={v}" for k, v in self.model.settings().items() if _is_shown(v) or k == "beta"
+        )
+        head = f"{type(self.model).__name__}({sizes})"
+        if self.frames == 0:
+            return f"<{head}: a dictionary of {self.bins} bins>"
+        items = f"{self.cost.numel()} items of " if self.cost.ndim else ""
+        text = f"<{head}: {items}{self.bins} bins × {self.frames} frames"
+        if self.cost.is_meta:
+            return f"{text}>"
+        cost = f"{'mean ' if items else ''}cost {float(self.cost.mean()):.6g}"
+        return f"{text}, {cost} after {int(self.n_iter.max())} iterations>"
+
+
+def _is_shown(setting: object) -> bool:
+    return bool(setting) and not isinstance(setting, tuple)

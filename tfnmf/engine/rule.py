@@ -1,0 +1,102 @@
+"""How a factor moves: the multiplicative rule, its floor, and what is held fixed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from tfnmf.engine.tiles import Tiles
+from tfnmf.ops.divergence import safe_exponent
+
+Factors = dict[str, Tensor]
+"""Name → tensor, with items on the first axis. Names that start with _ are working state."""
+
+TINY = 1e-30
+"""Keeps a denominator from zero."""
+
+_RELATIVE_FLOOR = 1e-16  # The product of two floors stays clear of float32's denormals.
+
+
+def per_item(values: Tensor, like: Tensor) -> Tensor:
+    """[B] → [B, 1, …, 1], to broadcast against `like`."""
+    return values.view(-1, *[1] * (like.ndim - 1))
+
+
+def corner(block: Tensor) -> tuple[slice, ...]:
+    """Where a factor's first few components, shaped like `block`, lie within the whole."""
+    return (slice(None), *(slice(size) for size in block.shape[1:]))
+
+
+def overlay(whole: Tensor, block: Tensor) -> Tensor:
+    """A copy of `whole` whose leading corner is `block`."""
+    merged = whole.clone()
+    merged[corner(block)] = block
+    return merged
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The update that a model's step applies to each of its non-negative factors."""
+
+    beta: float
+    fast: bool
+    fixed: Mapping[str, Tensor] = field(default_factory=dict)  # leading corners that stay
+    frozen: frozenset[str] = frozenset()  # factors that stay as a whole
+    floors: Mapping[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def exponent(self) -> float:
+        """γ. For 0 ≤ β ≤ 2, 1 also never raises the cost (Févotte and Idier, 2011)."""
+        return 1 if self.fast and 0 <= self.beta <= 2 else safe_exponent(self.beta)
+
+    def learns(self, name: str) -> bool:
+        return name not in self.frozen
+
+    def floored_for(self, factors: Factors) -> "Rule":
+        """With floors relative to each item's starting values."""
+        floors = {
+            name: _RELATIVE_FLOOR * factor.detach().amax(tuple(range(1, factor.ndim)), keepdim=True)
+            for name, factor in factors.items()
+            if factor.is_floating_point()
+        }
+        return replace(self, floors=floors)
+
+    def select(self, items: Tensor) -> "Rule":
+        return replace(
+            self,
+            fixed={name: block[items] for name, block in self.fixed.items()},
+            floors={name: floor[items] for name, floor in self.floors.items()},
+        )
+
+    def by_lane(self, data: Tiles) -> "Rule":
+        """For updates inside a tile, which hold nothing fixed by themselves."""
+        floors = {name: data.spread(floor) for name, floor in self.floors.items()}
+        return Rule(self.beta, self.fast, floors=floors)
+
+    def held(self, name: str, axis: int = 1) -> int:
+        """How many of a factor's components, which lie along `axis`, are fixed."""
+        return self.fixed[name].shape[axis] if name in self.fixed else 0
+
+    def hold(self, name: str, new: Tensor) -> Tensor:
+        """`new`, with its fixed components put back."""
+        return overlay(new, self.fixed[name]) if name in self.fixed else new
+
+    def floor(self, name: str, old: Tensor) -> Tensor:
+        """The least that `old` may become.
+
+        It never lifts a value, so zeros stay zero and the floor cannot raise the cost.
+        """
+        return torch.minimum(old.detach(), self.floors[name])
+
+    def move(self, name: str, old: Tensor, new: Tensor) -> Tensor:
+        return self.hold(name, new.clamp(min=self.floor(name, old)))
+
+    def growth(self, negative: Tensor, positive: Tensor) -> Tensor:
+        """(negative/positive)^γ."""
+        ratio = negative / (positive + TINY)
+        return ratio if self.exponent == 1 else ratio.clamp_min(TINY) ** self.exponent
+
+    def update(self, name: str, factor: Tensor, negative: Tensor, positive: Tensor) -> Tensor:
+        """θ ← θ·(⟨∂L/∂θ, N⟩ / ⟨∂L/∂θ, D⟩)^γ."""
+        return self.move(name, factor, factor * self.growth(negative, positive))

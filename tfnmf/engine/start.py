@@ -1,0 +1,110 @@
+"""Starting values, which depend on the seed and on the item alone."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tfnmf.engine.loop import descend
+from tfnmf.engine.rule import TINY, Factors, Rule, overlay, per_item
+from tfnmf.engine.tiles import Tiles
+
+if TYPE_CHECKING:
+    from tfnmf.engine.model import Model
+
+STARTS = ("auto", "random", "nndsvd")
+
+_PREVIEW_FROM = 512  # frames
+_PREVIEW_STRIDE = 8
+_PREVIEW_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Start:
+    """What a model builds its first factors from."""
+
+    data: Tiles
+    method: str
+    fast: bool
+    seed: int
+    restarts: Sequence[int]  # which restart each item is
+    given: Mapping[str, Tensor] = field(default_factory=dict)  # leading corners of factors
+
+    def noise(self, label: str, *shape: int) -> Tensor:
+        """Uniform on [0.01, 1.01), [B, *shape]. Each label has its own stream."""
+        # Drawn by NumPy on the host: the same on every device, and torch's state is untouched.
+        distinct, which = np.unique(self.restarts, return_inverse=True)
+        streams = (np.random.default_rng([self.seed, n, *label.encode()]) for n in distinct)
+        draws = torch.from_numpy(np.stack([stream.random(shape) + 0.01 for stream in streams]))
+        like = self.data.valid
+        return draws.to(like.device, like.dtype)[torch.from_numpy(which).to(like.device)]
+
+    def spectra(self, count: int) -> Tensor:
+        """`count` starting spectra by the chosen method, [B, F, count]."""
+        if self.method == "nndsvd":
+            return self.nndsvd(count)[0]
+        return self.noise("spectra", count, self.data.bins).mT
+
+    def even_gains(self, atoms: Tensor) -> Tensor:
+        """Constant gains [B, K, T] that give each atom [B, K, F] the same share of the data."""
+        level = atoms.mean(-1, keepdim=True)
+        return self.data.valid / (atoms.shape[1] * level.where(level > TINY, 1))
+
+    def impose(self, name: str, factor: Tensor) -> Tensor:
+        """`factor`, with what the caller gave of it in place."""
+        return overlay(factor, self.given[name]) if name in self.given else factor
+
+    def with_given(self, **given: Tensor | None) -> "Start":
+        """For a simpler model that prepares this one, with its own given factors."""
+        return replace(self, given={k: v for k, v in given.items() if v is not None})
+
+    def rule(self, model: "Model") -> Rule:
+        """Updates that leave everything given as it is."""
+        return Rule(model.beta, self.fast, self.given, model.whole(self.given))
+
+    def settle(self, model: "Model", factors: Factors, n_iter: int) -> Factors:
+        """Improve a start by a short fit, in which everything given stays."""
+        rule = self.rule(model)
+        if rule.frozen >= factors.keys():
+            return factors
+        return descend(model, self.data, factors, rule, n_iter).factors
+
+    @property
+    def previews(self) -> bool:
+        """Whether some item may be long enough to learn its spectra on a subset of frames."""
+        wanted = self.method == "auto" and self.fast and not self.given
+        return wanted and self.data.frames >= _PREVIEW_FROM
+
+    def preview(self, model: "Model", name: str, fallback: Tensor) -> Tensor:
+        """The factor `name` as learned on a subset of frames, or `fallback` for a short item."""
+        sparse = replace(self, data=self.data.every(_PREVIEW_STRIDE))
+        learned = sparse.settle(model, model.start(sparse), _PREVIEW_STEPS)[name]
+        return learned.where(per_item(self.data.lengths >= _PREVIEW_FROM, learned), fallback)
+
+    def nndsvd(self, rank: int) -> tuple[Tensor, Tensor]:
+        """Templates [B, F, R] and activations [B, R, T] by NNDSVD (Boutsidis and Gallopoulos).
+
+        Zeros are filled with faint noise, since multiplicative updates could not leave them.
+        """
+        data = self.data
+        # Subspace iteration from the side of the bins, which padding does not change.
+        basis = self.noise("subspace", min(rank + 8, data.bins), data.bins) - 0.51
+        for _ in range(4):
+            sketch = data.accumulate(data.project(basis) * data.valid).double()
+            basis = torch.linalg.qr(sketch.mT).Q.mT.to(basis.dtype)
+        right = data.project(basis) * data.valid
+        rotation = torch.linalg.eigh(right.double() @ right.double().mT).eigenvectors
+        leading = rotation.flip(-1).mT.to(basis.dtype)
+        leading = torch.nn.functional.pad(leading, (0, 0, 0, rank - leading.shape[1]))
+        left, right = leading @ basis, leading @ right
+
+        def size(x: Tensor) -> Tensor:
+            return x.relu().norm(dim=-1, keepdim=True)
+
+        sign = torch.where(size(left) * size(right) >= size(-left) * size(-right), 1, -1)
+        left, right = (sign * left).relu(), (sign * right).relu()
+        templates = left + 0.05 * self.noise("fill", rank, data.bins) / data.bins**0.5
+        return templates.mT, right + 0.05 * self.even_gains(templates)

@@ -1,0 +1,282 @@
+"""The observed data, scaled and cut into tiles of frames, and the tuned passes over it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from einops import rearrange
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tfnmf.ops.divergence import beta_divergence, gradient_parts
+
+FLOOR = 1e-12
+"""Added to the mean-1 data and to the model, so that silence has a finite cost."""
+
+_ALIGN = 16  # Matrix products run about twice as fast on rows of whole SIMD vectors.
+
+
+def tile_budget(device: torch.device) -> int:
+    """How many entries a tile may hold: what fits the caches, or a share of free GPU memory."""
+    if device.type == "cpu":
+        return 2**19 * torch.get_num_threads()
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return min((torch.cuda.mem_get_info(device)[0] + cached) // 128, 2**28)
+    return 2**28
+
+
+def _plan(V: Tensor, depth: int) -> tuple[int, int]:
+    """The lanes an item is spread over, and the frames in each lane of a tile."""
+    items, bins, frames = V.shape
+    lanes = 1
+    if V.device.type == "cpu":
+        # With a lane a thread, each thread meets the same memory in every operation.
+        threads = torch.get_num_threads()
+        lanes = max(1, min(threads // math.gcd(items, threads), frames // (4 * _ALIGN)))
+    widest = max(_ALIGN, tile_budget(V.device) // (items * lanes * bins * depth))
+    count = math.ceil(frames / (lanes * widest))
+    return lanes, _ALIGN * math.ceil(frames / (count * lanes * _ALIGN))
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """B items of F bins, padded to T frames, as tiles [B·lanes, F, width].
+
+    Atoms are [B, K, F] and gains [B, K, T], for the model L = atomsᵀ·gains + FLOOR. Gains are
+    zero on padding, which makes L equal the data there, so padding needs no mask of its own.
+    """
+
+    values: Sequence[Tensor]
+    masks: Sequence[Tensor | None]
+    lanes: int
+    lengths: Tensor  # [B]
+    valid: Tensor  # [B, 1, T], 1 on an item's own frames
+    scale: Tensor  # [B], the mean that was divided out: 0 for silence
+    beta: float
+    _buffers: dict[str, Tensor] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        V: Tensor,
+        lengths: Tensor | None,
+        mask: Tensor | None,
+        *,
+        beta: float,
+        dtype: torch.dtype,
+        depth: int = 1,
+    ) -> "Tiles":
+        """Tile V [B, F, frames]; a model with `depth` values a bin gets narrower tiles."""
+        items, bins, frames = V.shape
+        lanes, width = _plan(V, depth)
+        span = lanes * width
+        own = torch.full((items,), frames, device=V.device) if lengths is None else lengths
+        valid = torch.arange(span * math.ceil(frames / span), device=V.device) < own[:, None, None]
+
+        def in_lanes(block: Tensor) -> Tensor:
+            tile = block.new_empty((items, lanes, bins, width), dtype=dtype)
+            missing = span - block.shape[-1]
+            whole = pad(block, (0, missing)) if missing else block
+            return tile.copy_(rearrange(whole, "b f (l t) -> b l f t", l=lanes))
+
+        tiles, masks = [], []
+        for first in range(0, frames, span):
+            part = slice(first, min(first + span, frames))
+            seen = valid[..., part] if mask is None else valid[..., part] & mask[..., part]
+            hides = mask is not None or lengths is not None
+            tiles.append(in_lanes(V[..., part].where(seen, 0) if hides else V[..., part]))
+            masks.append(None if mask is None else in_lanes(seen))
+
+        # Summed at an exact fraction of the peak, so that no finite input overflows.
+        peak = torch.stack([t.detach().amax((1, 2, 3)) for t in tiles]).amax(0)
+        unit = peak.where(peak > 0, 1).double().log2().floor().exp2().to(dtype).view(-1, 1, 1, 1)
+        total = torch.stack([t.div_(unit).sum(-1).double().sum((1, 2)) for t in tiles]).sum(0)
+        counts = [m.sum(-1).double().sum((1, 2)) for m in masks if m is not None]
+        mean = total / (torch.stack(counts).sum(0) if counts else own * bins).clamp_min(1)
+        divisor = mean.where(mean > 0, 1).to(dtype).view(-1, 1, 1, 1)
+        values = []
+        for tile, shown in zip(tiles, masks, strict=True):
+            scaled = tile / divisor if tile.requires_grad else tile.div_(divisor)
+            values.append(scaled.add_(FLOOR if shown is None else FLOOR * shown).flatten(0, 1))
+        flat_masks = [None if m is None else m.flatten(0, 1) for m in masks]
+        return cls(values, flat_masks, lanes, own, valid.to(dtype), mean * unit.flatten(), beta)
+
+    @property
+    def bins(self) -> int:
+        return self.values[0].shape[1]
+
+    @property
+    def frames(self) -> int:
+        return self.valid.shape[-1]
+
+    @property
+    def floor(self) -> Tensor:
+        return self.valid.new_full((), FLOOR)
+
+    @property
+    def masked(self) -> bool:
+        return self.masks[0] is not None
+
+    def select(self, items: Tensor) -> "Tiles":
+        """Only the given items."""
+
+        def pick(tile: Tensor) -> Tensor:
+            return tile.unflatten(0, (-1, self.lanes)).index_select(0, items).flatten(0, 1)
+
+        return replace(
+            self,
+            values=[pick(tile) for tile in self.values],
+            masks=[None if mask is None else pick(mask) for mask in self.masks],
+            lengths=self.lengths[items],
+            valid=self.valid[items],
+            scale=self.scale[items],
+        )
+
+    def every(self, stride: int) -> "Tiles":
+        """Every `stride`-th frame; the stride divides 16."""
+        masks = [mask[..., ::stride] for mask in self.masks if mask is not None]
+        return Tiles.of(
+            self.join([tile[..., ::stride] for tile in self.values]),
+            (self.lengths + stride - 1) // stride,
+            self.join(masks) > 0 if masks else None,
+            beta=self.beta,
+            dtype=self.valid.dtype,
+        )
+
+    # Between whole factors and tiles.
+
+    def split(self, x: Tensor) -> Sequence[Tensor]:
+        """[B, ..., T] → one [B·lanes, ..., width] a tile."""
+        by_tile = x.unflatten(-1, (len(self.values), self.lanes, -1)).movedim((-3, -2), (0, 2))
+        return by_tile.flatten(1, 2).unbind()
+
+    def join(self, pieces: Sequence[Tensor]) -> Tensor:
+        """The inverse of `split`."""
+        if len(pieces) == self.lanes == 1:
+            return pieces[0]
+        lanes = [piece.unflatten(0, (-1, self.lanes)).movedim(1, -2) for piece in pieces]
+        return torch.cat(lanes, -2).flatten(-2)
+
+    def spread(self, x: Tensor) -> Tensor:
+        """[B, ...] → [B·lanes, ...]."""
+        return (
+            x if self.lanes == 1 else x[:, None].expand(-1, self.lanes, *x.shape[1:]).flatten(0, 1)
+        )
+
+    def collect(self, x: Tensor) -> Tensor:
+        """[B·lanes, ...] → its sum over lanes, [B, ...]."""
+        return x if self.lanes == 1 else x.unflatten(0, (-1, self.lanes)).sum(1)
+
+    def buffer(
+        self, name: str, shape: Sequence[int] | None = None, dtype: torch.dtype | None = None
+    ) -> Tensor | None:
+        """Reusable memory for an `out=` argument, or None when autograd needs fresh results."""
+        if torch.is_grad_enabled():
+            return None
+        shape = self.values[0].shape if shape is None else shape
+        kept = self._buffers.get(name)
+        if kept is None or kept.shape != shape:
+            kept = self._buffers[name] = self.values[0].new_empty(shape, dtype=dtype)
+        return kept
+
+    # One tile.
+
+    def parts(self, index: int, L: Tensor, keep: bool = False) -> tuple[Tensor, Tensor | None]:
+        """N and D of a tile, zero on hidden bins. L may be overwritten, unless `keep`."""
+        reuse = self.buffer("D") if keep or torch.is_grad_enabled() else L
+        out = (None if self.beta == 1 else self.buffer("N"), reuse)
+        N, D = gradient_parts(self.values[index], L, self.beta, out)
+        mask = self.masks[index]
+        if mask is None:
+            return N, D
+        # Hidden values are stored as 0, so N needs no masking.
+        return N, mask if D is None else torch.mul(D, mask, out=reuse)
+
+    def frame_costs(self, index: int, L: Tensor) -> Tensor:
+        """The divergence of each frame of a tile, [B·lanes, width]."""
+        V, mask = self.values[index], self.masks[index]
+        if mask is not None:
+            V = torch.lerp(L, V, mask, out=self.buffer("filled"))
+        out = (self.buffer("N"), self.buffer("log"))
+        return beta_divergence(V, L, self.beta, out).sum(1)
+
+    # All tiles.
+
+    def models(self, atoms: Tensor, gains: Tensor) -> Iterator[Tensor]:
+        """L for each tile in turn, in one buffer."""
+        # The floor rides in the product as one more atom, which saves a pass over L.
+        columns = self.spread(pad(atoms, (0, 0, 0, 1), value=FLOOR)).mT
+        for rows in self.split(pad(gains, (0, 0, 0, 1), value=1.0)):
+            yield torch.bmm(columns, rows, out=self.buffer("L"))
+
+    def divergence(self, atoms: Tensor, gains: Tensor) -> Tensor:
+        """Σ d(V|L) for each item, float64 [B]."""
+        return self.total(
+            [self.frame_costs(*tile) for tile in enumerate(self.models(atoms, gains))]
+        )
+
+    def total(self, frame_costs: Sequence[Tensor]) -> Tensor:
+        """Each item's sum of per-tile frame costs, over its own frames."""
+        return self.join(frame_costs).where(self.valid[:, 0] > 0, 0).double().sum(-1)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether Gram matrices can stand in for L."""
+        return self.beta == 2 and not self.masked
+
+    def project(self, atoms: Tensor) -> Tensor:
+        """atoms·V, [B, K, T]."""
+        rows = self.spread(atoms)
+        return self.join([torch.bmm(rows, tile) for tile in self.values])
+
+    def accumulate(self, gains: Tensor) -> Tensor:
+        """gains·Vᵀ, [B, K, F]."""
+        total = None
+        for rows, tile in zip(self.split(gains), self.values, strict=True):
+            total = _add_product(total, rows, tile)
+        assert total is not None
+        return self.collect(total)
+
+    def gain_sums(
+        self, atoms: Tensor, gains: Tensor, probes: tuple[Tensor, Tensor] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """atoms·N and atoms·D, [B, K, T]; the second is [B, K, 1] if it is the same in all frames.
+
+        `probes` are other rows to take the two products with.
+        """
+        for_n, for_d = probes or (atoms, atoms)
+        if self.quadratic:
+            positive = torch.baddbmm(FLOOR * for_d.sum(-1, keepdim=True), for_d @ atoms.mT, gains)
+            return self.project(for_n), positive
+        rows_n, rows_d = self.spread(for_n), self.spread(for_d)
+        negatives, positives = [], []
+        for index, L in enumerate(self.models(atoms, gains)):
+            N, D = self.parts(index, L)
+            negatives.append(torch.bmm(rows_n, N))
+            if D is not None:
+                positives.append(torch.bmm(rows_d, D))
+        positive = self.join(positives) if positives else for_d.sum(-1, keepdim=True)
+        return self.join(negatives), positive
+
+    def atom_sums(self, atoms: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+        """gains·Nᵀ and gains·Dᵀ, [B, K, F]; the second is [B, K, 1] if all bins share it."""
+        if self.quadratic:
+            floor = FLOOR * gains.sum(-1, keepdim=True)
+            return self.accumulate(gains), torch.baddbmm(floor, gains @ gains.mT, atoms)
+        negative = positive = None
+        tiles = zip(self.models(atoms, gains), self.split(gains), strict=True)
+        for index, (L, rows) in enumerate(tiles):
+            N, D = self.parts(index, L)
+            negative = _add_product(negative, rows, N)
+            if D is not None:
+                positive = _add_product(positive, rows, D)
+        assert negative is not None
+        if positive is None:
+            return self.collect(negative), gains.sum(-1, keepdim=True)
+        return self.collect(negative), self.collect(positive)
+
+
+def _add_product(total: Tensor | None, rows: Tensor, tile: Tensor) -> Tensor:
+    return torch.bmm(rows, tile.mT) if total is None else total.baddbmm_(rows, tile.mT)

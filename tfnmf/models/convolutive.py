@@ -1,0 +1,81 @@
+"""Convolutive NMF (Smaragdis, 2004)."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+from einops import rearrange
+from torch import Tensor
+
+from tfnmf.engine.rule import Factors, Rule
+from tfnmf.engine.start import Start
+from tfnmf.engine.tiles import Tiles
+from tfnmf.models.linear import LinearModel
+from tfnmf.models.nmf import NMF
+from tfnmf.ops.shifts import shifted, unshifted
+
+_NMF_STEPS = 20
+
+
+@dataclass(frozen=True)
+class ConvolutiveNMF(LinearModel):
+    """L[f,t] = Σ_rτ templates[f,r,τ]·activations[r,t−τ]
+
+    Args:
+        rank: the number of components, or "auto".
+        frames: the length of each template.
+        beta: the divergence.
+    """
+
+    rank: int | Literal["auto"] = 8
+    frames: int = 8
+
+    name: ClassVar = "convolutive"
+    axes: ClassVar = {"templates": ("bins", "rank", "frames"), "activations": ("rank", "time")}
+    extrapolated: ClassVar = ("templates", "activations")
+    searchable: ClassVar = ("rank",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_sizes("rank", "frames")
+
+    @property
+    def memory(self) -> int:
+        return self.frames - 1
+
+    def atoms(self, factors: Factors) -> Tensor:
+        return rearrange(factors["templates"], "b f r tau -> b (r tau) f")
+
+    def gains(self, factors: Factors) -> Tensor:
+        return shifted(factors["activations"], self.frames).flatten(1, 2)
+
+    def terms(self, factors: Factors, data: Tiles) -> tuple[Tensor, Tensor]:
+        # A template's tail must not ring on into the padding.
+        return self.atoms(factors), self.gains(factors) * data.valid
+
+    def start(self, start: Start) -> Factors:
+        """Random templates; by default, the spectra of a short NMF in each frame, with noise."""
+        rank = self.n_components
+        noise = rearrange(
+            start.noise("tails", rank, self.frames, start.data.bins), "b r t f -> b f r t"
+        )
+        if start.given or start.method == "random":
+            templates = start.impose("templates", noise)
+            activations = start.even_gains(templates.sum(-1).mT)
+        else:
+            plain = NMF(rank, beta=self.beta)
+            first = start.settle(plain, plain.start(start), _NMF_STEPS)
+            templates = first["templates"][..., None] * (0.5 + noise)
+            activations = first["activations"] + 0.1 * start.even_gains(first["templates"].mT)
+        return self.levelled({"templates": templates, "activations": activations}, start)
+
+    def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
+        """h[r,t] ← h·(Σ_fτ w[f,r,τ]·N[f,t+τ] / the same with D)^γ, and then w by the one rule."""
+        if rule.learns("activations"):
+            sums = (
+                unshifted((x * data.valid).unflatten(1, (-1, self.frames)))
+                for x in data.gain_sums(*self.terms(factors, data))
+            )
+            factors = factors | {
+                "activations": rule.update("activations", factors["activations"], *sums)
+            }
+        return self.updated_templates(factors, data, rule)

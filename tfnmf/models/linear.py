@@ -1,0 +1,95 @@
+"""What all models of the form L = atomsᵀ·gains share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tfnmf.engine.model import Model
+from tfnmf.engine.rule import TINY, Factors, Rule, overlay, per_item
+from tfnmf.engine.start import Start
+from tfnmf.engine.tiles import Tiles
+
+
+@dataclass(frozen=True)
+class LinearModel(Model):
+    """A subclass says how its factors make atoms and gains, and folds their sums back."""
+
+    @abstractmethod
+    def atoms(self, factors: Factors) -> Tensor:
+        """[B, K, F]."""
+
+    def gains(self, factors: Factors) -> Tensor:
+        """[B, K, T]."""
+        return factors["activations"].flatten(1, -2)
+
+    def terms(self, factors: Factors, data: Tiles) -> tuple[Tensor, Tensor]:
+        """The atoms and the gains for a pass over the data."""
+        return self.atoms(factors), self.gains(factors)
+
+    def owned(self, rows: Tensor, index: int) -> Tensor:
+        """The rows of atoms or gains that make up one component."""
+        return rows.unflatten(1, (self.n_components, -1))[:, index]
+
+    def divergence(self, factors: Factors, data: Tiles) -> Tensor:
+        return data.divergence(*self.terms(factors, data))
+
+    def spectrogram(self, factors: Factors) -> Tensor:
+        return self.atoms(factors).mT @ self.gains(factors)
+
+    def component(self, factors: Factors, index: int) -> Tensor:
+        return self.owned(self.atoms(factors), index).mT @ self.owned(self.gains(factors), index)
+
+    def finish(self, factors: Factors, rule: Rule) -> Factors:
+        return unit_norm(factors, "templates", rule)
+
+    def levelled(self, factors: Factors, start: Start) -> Factors:
+        """Put the given activations in place, and scale a free factor so that L has mean 1."""
+        factors = factors | {"activations": start.impose("activations", factors["activations"])}
+        free = [name for name in ("activations", next(iter(self.axes))) if name not in start.given]
+        if not free:
+            return factors
+        atoms, gains = self.terms(factors, start.data)
+        mean = (atoms.mean(-1) * gains.sum(-1)).sum(-1) / start.data.lengths
+        factor = factors[free[0]]
+        return factors | {free[0]: factor / per_item(mean.where(mean > TINY, 1), factor)}
+
+    def updated_activations(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
+        """The one rule, for activations that are the gains themselves."""
+        if not rule.learns("activations"):
+            return factors
+        old = factors["activations"]
+        sums = (x.unflatten(1, old.shape[1:-1]) for x in data.gain_sums(*self.terms(factors, data)))
+        return factors | {"activations": rule.update("activations", old, *sums)}
+
+    def updated_templates(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
+        """The one rule, for templates that are the atoms themselves."""
+        if not rule.learns("templates"):
+            return factors
+        old = factors["templates"]
+        sums = (
+            x.mT.unflatten(2, old.shape[2:]) for x in data.atom_sums(*self.terms(factors, data))
+        )
+        return factors | {"templates": rule.update("templates", old, *sums)}
+
+
+def unit_norm(factors: Factors, name: str, rule: Rule, axis: int = 1) -> Factors:
+    """Give each learned spectrum of `name` [B, F, R, ...] a Euclidean norm of 1.
+
+    The activations take up the scale along their `axis`. A component with several spectra gets
+    that norm for its strongest.
+    """
+    if "activations" in rule.fixed:
+        return factors
+    spectra, activations = factors[name], factors["activations"]
+    norms = torch.linalg.vector_norm(spectra.double(), dim=1).to(spectra.dtype)
+    norms = norms.flatten(2).amax(2) if norms.ndim > 2 else norms
+    norms = norms.where(norms > TINY, 1)
+    norms = overlay(norms, torch.ones_like(norms[:, : rule.held(name, 2)]))
+
+    def along(position: int, like: Tensor) -> Tensor:
+        return norms.view(len(norms), *[-1 if i == position else 1 for i in range(1, like.ndim)])
+
+    scaled = activations * along(axis, activations)
+    return factors | {name: spectra / along(2, spectra), "activations": scaled}

@@ -1,0 +1,250 @@
+"""NMF with Markov-chained bases (Nakano and others, 2010)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal
+
+import numpy as np
+import torch
+from einops import rearrange
+from torch import Tensor
+
+from tfnmf.audio.stft import STFT
+from tfnmf.engine.model import Model
+from tfnmf.engine.rule import TINY, Factors, Rule, overlay
+from tfnmf.engine.settings import one_of, real_number, whole_number
+from tfnmf.engine.start import Start
+from tfnmf.engine.tiles import Tiles
+from tfnmf.errors import InputError
+from tfnmf.models.linear import LinearModel
+from tfnmf.models.nmf import NMF
+from tfnmf.ops.divergence import bound_orders
+from tfnmf.ops.viterbi import viterbi
+
+TOPOLOGIES = ("ergodic", "left_to_right", "cyclic")
+MAX_STATES = 32
+_NMF_STEPS = 50
+
+
+@dataclass(frozen=True)
+class MarkovNMF(LinearModel):
+    """L[f,t] = Σ_r templates[f, r, states[r,t]]·activations[r,t]
+
+    Args:
+        rank: the number of components, or "auto".
+        states: the spectra that each component moves between, or "auto".
+        topology: "ergodic" (any move), "left_to_right" (start in the first state, then stay or
+            advance), "cyclic" (the same, and from the last state back to the first), or a matrix
+            p [states, states]. A move from i to j then costs −log(p[i,j] / max p); 0 forbids it.
+        switch_penalty: the cost of each change of state.
+        anneal: if not 0, start as the paper does: from random factors, with this many
+            iterations in which the path hardens.
+        beta: the divergence.
+    """
+
+    rank: int | Literal["auto"] = 3
+    states: int | Literal["auto"] = 5
+    topology: str | Sequence[Sequence[float]] = "ergodic"
+    switch_penalty: float = field(default=0.0, kw_only=True)
+    anneal: int = field(default=0, kw_only=True)
+
+    name: ClassVar = "markov"
+    axes: ClassVar = {
+        "templates": ("bins", "rank", "states"),
+        "activations": ("rank", "time"),
+        "states": ("rank", "time"),
+    }
+    extrapolated: ClassVar = ("templates", "activations")
+    paths: ClassVar = ("states",)
+    searchable: ClassVar = ("rank", "states")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_sizes("rank", "states")
+        if self.states != "auto":
+            whole_number("states", self.states, 1, MAX_STATES)
+        self._keep("switch_penalty", real_number("switch_penalty", self.switch_penalty, 0))
+        self._keep("anneal", whole_number("anneal", self.anneal, 0))
+        if isinstance(self.topology, str):
+            one_of("topology", self.topology, TOPOLOGIES)
+        else:
+            self._keep("topology", _checked_matrix(self.topology, self.states))
+
+    def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
+        if self.topology == "left_to_right" and self.states != "auto" and self.states > frames:
+            raise InputError(
+                f"a left-to-right path through {frames} frames cannot visit {self.states} states: "
+                "lower states, or use a shorter hop"
+            )
+        return super().check_input(bins, frames, stft)
+
+    def rank_probe(self) -> Model:
+        # With states to spare, one component could stand in for several notes.
+        return NMF()
+
+    def check_given(self, name: str, value: Tensor) -> None:
+        if name != "states":
+            return
+        if value.is_floating_point() or (value >= self.sizes()["states"]).any():
+            raise InputError(f"a given path must hold whole numbers below states={self.states}")
+        moves, _ = self._chain(value.device)
+        if moves[value[..., :-1].long(), value[..., 1:].long()].isinf().any():
+            raise InputError("the given path makes a move that the topology forbids")
+
+    def _chain(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The cost of each move [S, S] and of each first state [S]."""
+        S = self.sizes()["states"]
+        stay = torch.eye(S, dtype=torch.float64, device=device)
+        entry = torch.ones_like(stay[0])
+        if self.topology == "ergodic":
+            allowed = torch.ones_like(stay)
+        elif isinstance(self.topology, str):
+            allowed = torch.maximum(stay, stay.roll(1, 1))
+            if self.topology == "left_to_right":
+                allowed, entry = allowed.triu(), stay[0]
+        else:
+            allowed = torch.tensor(self.topology, dtype=torch.float64).to(device)
+        return (1 - stay) * self.switch_penalty - (allowed / allowed.max()).log(), -entry.log()
+
+    @property
+    def _moves_are_free(self) -> bool:
+        return self.topology == "ergodic" and not self.switch_penalty
+
+    def _cheapest_path(self, costs: Tensor, data: Tiles) -> Tensor:
+        """[B, R, S, T] → [B, R, T]."""
+        if self._moves_are_free:
+            return costs.min(2).indices
+        return viterbi(costs, *self._chain(costs.device), data.valid > 0)
+
+    def _occupancy(self, path: Tensor) -> Tensor:
+        """One-hot, [B, R, S, T]."""
+        return path[:, :, None] == torch.arange(self.sizes()["states"], device=path.device)[:, None]
+
+    def atoms(self, factors: Factors) -> Tensor:
+        return rearrange(factors["templates"], "b f r s -> b (r s) f")
+
+    def gains(self, factors: Factors) -> Tensor:
+        occupancy = factors["_soft"] if "_soft" in factors else self._occupancy(factors["states"])
+        return (occupancy * factors["activations"][:, :, None]).flatten(1, 2)
+
+    def penalty(self, factors: Factors, data: Tiles) -> Tensor:
+        if self._moves_are_free:
+            return super().penalty(factors, data)
+        path = factors["states"]
+        moves = self._chain(path.device)[0][path[..., :-1], path[..., 1:]]
+        return moves.where(data.valid[..., 1:] > 0, 0).sum((1, 2))
+
+    def start(self, start: Start) -> Factors:
+        """A short NMF, whose every template is then split into states along a first path."""
+        data, S = start.data, self.sizes()["states"]
+        plain, known = NMF(self.rank, beta=self.beta), start.given.get("templates")
+        first = start.with_given(
+            templates=None if known is None else known.mean(-1),
+            activations=start.given.get("activations"),
+        )
+        factors = plain.start(first)
+        if not self.anneal:
+            factors = first.settle(plain, factors, _NMF_STEPS)
+        noise = rearrange(
+            start.noise("states", self.n_components, S, data.bins), "b r s f -> b f r s"
+        )
+        variety = noise if self.anneal else 0.95 + 0.1 * noise
+        factors["templates"] = start.impose("templates", factors["templates"][..., None] * variety)
+
+        # Each state starts with an equal share of the component's activation, in time order.
+        u = factors["activations"].detach().double()
+        share = (u.cumsum(-1) - u / 2) / (u.sum(-1, keepdim=True) + TINY)
+        wanted = self._occupancy((share * S).long().clamp(0, S - 1))
+        factors["states"] = start.impose("states", self._cheapest_path((~wanted).double(), data))
+        rule = start.rule(self).floored_for(factors)
+        if self.anneal:
+            return self._annealed(factors, data, rule)
+        # Where moves are free, the states part by themselves, and better.
+        return factors if self._moves_are_free else self.updated_templates(factors, data, rule)
+
+    def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
+        """The path with its best gains, and then the templates by the one rule."""
+        if rule.learns("states") or rule.learns("activations"):
+            factors = factors | self._best_path(factors, data, rule, regain=True)
+        return self.updated_templates(factors, data, rule)
+
+    def _best_path(self, factors: Factors, data: Tiles, rule: Rule, regain: bool) -> Factors:
+        """Minimise a bound on the cost in which components decouple.
+
+        With C a component's present contribution and h a state's spectrum,
+
+            a = Σ_f D·C^(1−p)·h^p      b = Σ_f N·C^(1−q)·h^q      best gain u = (b/a)^(1/(p−q))
+            cost(state, t) = a·u^p/p − b·u^q/q          (β = 1: a·u − Σ_f N·C·log(u·h))
+
+        Here a, b and u are relative to the present gain, which keeps them in range.
+        """
+        p, q = bound_orders(self.beta)
+        u, path = factors["activations"], factors["states"]
+        S = self.sizes()["states"]
+        h = rearrange(factors["templates"], "b f r s -> b r s f")
+        # Lifted off zero, so that a state is never infinitely far from another.
+        h = h + (1e-12 * h.detach().amax((2, 3), keepdim=True) + TINY)
+
+        def probes(order: float) -> Tensor:  # h_now^(1−order)·h^order, a row a pair of states
+            if order == 1:
+                return h.flatten(1, 2)
+            if order == 0:
+                table = torch.cat([h.log(), torch.ones_like(h[:, :, :1])], 2)
+                return (h[:, :, :, None] * table[:, :, None]).flatten(1, 3)
+            return (h[:, :, :, None] * (h[:, :, None] / h[:, :, :, None]) ** order).flatten(1, 3)
+
+        def from_present_state(sums: Tensor, order: float) -> Tensor:
+            if order == 1:
+                return sums.unflatten(1, (-1, S)).double()
+            pairs = sums.unflatten(1, (self.n_components, S, -1))
+            index = path[:, :, None, None].expand(-1, -1, 1, pairs.shape[3], -1)
+            return pairs.gather(2, index)[:, :, 0].double()
+
+        by_n, by_d = data.gain_sums(*self.terms(factors, data), probes=(probes(q), probes(p)))
+        a, b = from_present_state(by_d, p) + TINY, from_present_state(by_n, q) + TINY
+        logs, b = (b[:, :, :S], b[:, :, S:]) if q == 0 else (0, b)
+        growth = (b / a) ** (1 / (p - q))
+        held = rule.held("activations") if regain else self.n_components
+        growth = overlay(growth, torch.ones_like(growth[:, :held]))
+
+        with torch.no_grad():
+            pull = b * growth.log() + logs if q == 0 else b * growth**q / q
+            # The floor breaks ties in silence by the spectrum, not by the order of the states.
+            costs = (u[:, :, None] + TINY) * (a * growth**p / p - pull)
+            costs = (costs - costs.amin(2, keepdim=True)).nan_to_num(0.0, 1e200)
+            path = rule.hold("states", self._cheapest_path(costs, data))
+        chosen = growth.expand_as(costs).gather(2, path[:, :, None])[:, :, 0].to(u.dtype)
+        return {"states": path, "activations": rule.move("activations", u, u * chosen)}
+
+    def _annealed(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
+        """The paper's schedule: the path mixed with its cyclic shifts, whose weight falls to 0."""
+        S = self.sizes()["states"]
+        for iteration in range(self.anneal):
+            factors = factors | self._best_path(factors, data, rule, regain=False)
+            others = (1 - (iteration + 1) / self.anneal) / S
+            soft = self._occupancy(factors["states"]) * (1 - S * others) + others
+            factors["_soft"] = soft.to(data.valid.dtype)
+            factors = self.updated_templates(factors, data, rule)
+            sums = data.gain_sums(*self.terms(factors, data))
+            folded = ((x.unflatten(1, (-1, S)) * factors["_soft"]).sum(2) for x in sums)
+            factors["activations"] = rule.update("activations", factors["activations"], *folded)
+            del factors["_soft"]
+        return factors
+
+
+def _checked_matrix(topology: object, states: int | str) -> tuple[tuple[float, ...], ...]:
+    try:
+        p = np.array(topology.tolist() if isinstance(topology, Tensor) else topology, dtype=float)
+    except (TypeError, ValueError):
+        p = np.array(math.nan)
+    if p.shape != (states, states):
+        raise InputError(
+            f"topology must be one of {', '.join(TOPOLOGIES)}, or a transition matrix with a row "
+            f"and a column for each of states={states}; got shape {list(p.shape)}"
+        )
+    if not (np.isfinite(p).all() and (p >= 0).all() and (p.sum(1) > 0).all()):
+        raise InputError(
+            "a transition matrix must be finite and non-negative, with a move from each state"
+        )
+    return tuple(map(tuple, p.tolist()))

@@ -1,0 +1,220 @@
+"""Spectra that slide along a logarithmic frequency axis (Virtanen and Klapuri, 2006)."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, TypeVar
+
+import torch
+from torch import Tensor
+
+from tfnmf.audio.stft import STFT
+from tfnmf.engine.model import Model
+from tfnmf.engine.result import Fit
+from tfnmf.engine.rule import TINY, Factors, Rule
+from tfnmf.engine.settings import one_of, whole_number
+from tfnmf.engine.start import Start
+from tfnmf.engine.tiles import Tiles
+from tfnmf.errors import InputError
+from tfnmf.models.linear import LinearModel
+from tfnmf.models.source_filter import ExcitationFilterModel, SourceFilterFit
+from tfnmf.ops.harmonics import log_comb
+from tfnmf.ops.shifts import shifted, unshifted
+
+_SILENCE = 1e-3  # of the loudest frame: below it there is no pitch
+_Shifted = TypeVar("_Shifted", "ShiftedNMF", "ShiftedSourceFilterNMF")
+
+
+def _origin(bins_per_octave: int) -> int:
+    """The bin of an unshifted comb's fundamental: two semitones up, so that its tooth is whole."""
+    return bins_per_octave // 6
+
+
+def _combs(start: Start, count: int, bins_per_octave: int) -> Tensor:
+    """[B, F, count]. Several combs differ in brightness, so that they can part."""
+    like, bins = start.data.valid, start.data.bins
+    comb = log_comb(bins, bins_per_octave, _origin(bins_per_octave), like)
+    octave = torch.arange(bins, device=like.device) / bins_per_octave
+    tilts = torch.linspace(-0.5, 0.5, count + 2, dtype=like.dtype, device=like.device)[1:-1]
+    return (
+        comb
+        * (tilts[:, None] * octave.clamp_max(8)).exp2()
+        * (0.95 + 0.1 * start.noise("combs", count, bins))
+    ).mT
+
+
+def _capped(model: _Shifted, factors: Factors, name: str) -> Factors:
+    """Adds a ceiling, twice the comb's envelope, to spectra that start as combs.
+
+    A spectrum's top is shifted past the edge by every pitch that is played. With nothing to
+    hold it, it would grow without bound and pair up with idle shifts to fit noise.
+    """
+    if not model.harmonic:
+        return factors
+    envelope = factors[name].flip(1).cummax(1).values.flip(1)
+    return factors | {"_ceiling": 2 * envelope}
+
+
+def _on_axis(model: _Shifted, bins: int, stft: STFT | None) -> _Shifted:
+    if model.shifts > bins:
+        raise InputError(f"shifts={model.shifts} is more than the {bins} bins: lower shifts")
+    if stft is None:
+        return model
+    if stft.bins_per_octave:
+        return replace(model, bins_per_octave=stft.bins_per_octave)
+    if model.harmonic:
+        raise InputError(
+            "a shifted comb changes pitch only on a logarithmic frequency axis, and this one is "
+            "linear: set the STFT's bins_per_octave, or set harmonic to false"
+        )
+    return model
+
+
+class ShiftedFit(Fit):
+    """The result of a shifted model."""
+
+    def pitch(self) -> Tensor:
+        """The pitch of the strongest shift in each frame, in Hz, [..., T]. NaN in silence."""
+        stft = self.stft
+        if stft is None or not stft.bins_per_octave:
+            raise InputError(
+                "a shift is a change of pitch only on a logarithmic frequency axis: fit the output "
+                "of STFT(bins_per_octave=36, sample_rate=…), and pass that transform as stft="
+            )
+        model, per_octave = self.model, stft.bins_per_octave
+        assert isinstance(model, LinearModel)
+        factors = {k: v.reshape(-1, *v.shape[self.cost.ndim :]) for k, v in self.factors.items()}
+        count, shifts = factors["activations"].shape[1], factors["activations"].shape[-2]
+        atoms, gains = (
+            x.unflatten(1, (count, -1, shifts))
+            for x in (model.atoms(factors), model.gains(factors))
+        )
+        # A shift's strength is its share of √L. On L itself, a shift an octave up would win
+        # by explaining one loud harmonic. [B, spectra, shifts, T]
+        L = model.spectrogram(factors)
+        softened = (L + 0.01 * L.amax(1, keepdim=True) + TINY).rsqrt()
+        share = (gains * (atoms.flatten(1, 3) @ softened).view_as(gains)).sum(2)
+
+        # Learning may move a spectrum, so a comb is fitted to it: to the spectrum as it sounds
+        # in L, since filters and gains can trade any tilt with it.
+        heard = unshifted((atoms * gains.sum(-1, keepdim=True)).sum(2))
+        origin = _origin(per_octave)
+        combs = shifted(log_comb(self.bins + origin, per_octave, origin, heard), self.bins)
+        candidates = 2 * origin + 1 if model.settings()["harmonic"] else self.bins
+        fundamental = (heard @ combs[:candidates, origin:].T).argmax(-1, keepdim=True)
+
+        # A pitch between two bins is shared by both: pool neighbours, then take their centroid.
+        before, here, after = (
+            torch.nn.functional.pad(share, (0, 0, 1, 1)).unfold(2, 3, 1).unbind(-1)
+        )
+        pooled = before + here + after
+        place = fundamental[..., None] + torch.arange(shifts, device=share.device)[:, None]
+        place = place + (after - before) / (pooled + TINY)
+        strength, best = pooled.flatten(1, 2).max(1, keepdim=True)
+        hertz = stft.f_min * (place.flatten(1, 2).gather(1, best) / per_octave).exp2()
+        audible = strength > _SILENCE * strength.amax(-1, keepdim=True)
+        return hertz.where(audible, math.nan).reshape(*self.cost.shape, -1)
+
+
+class ShiftedSourceFilterFit(ShiftedFit, SourceFilterFit):
+    """The result of `ShiftedSourceFilterNMF`."""
+
+
+@dataclass(frozen=True)
+class ShiftedNMF(LinearModel):
+    """L[k,t] = Σ_rτ activations[r,τ,t]·templates[k−τ,r]
+
+    Args:
+        rank: the number of components: about one for each instrument.
+        shifts: the upward shifts τ = 0, 1, … in bins.
+        harmonic: start the templates as harmonic combs.
+        bins_per_octave: the axis that the combs are laid on, if `fit` gets no `stft`.
+        beta: the divergence.
+    """
+
+    rank: int = 1
+    shifts: int = 144
+    harmonic: bool = field(default=False, kw_only=True)
+    bins_per_octave: int = field(default=36, kw_only=True)
+
+    name: ClassVar = "shifted"
+    axes: ClassVar = {"templates": ("bins", "rank"), "activations": ("rank", "shifts", "time")}
+    extrapolated: ClassVar = ("templates", "activations")
+    shared_state: ClassVar = ("_ceiling",)
+    result_type: ClassVar = ShiftedFit
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_sizes("rank", "shifts")
+        one_of("harmonic", self.harmonic, (True, False))
+        self._keep("bins_per_octave", whole_number("bins_per_octave", self.bins_per_octave, 1))
+
+    def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
+        super().check_input(bins, frames, stft)
+        return _on_axis(self, bins, stft)
+
+    def atoms(self, factors: Factors) -> Tensor:
+        return shifted(factors["templates"].mT, self.shifts).flatten(1, 2)
+
+    def start(self, start: Start) -> Factors:
+        rank = self.rank
+        templates = (
+            _combs(start, rank, self.bins_per_octave) if self.harmonic else start.spectra(rank)
+        )
+        activations = start.data.valid[:, None].repeat(1, rank, self.shifts, 1)
+        factors = {"templates": start.impose("templates", templates), "activations": activations}
+        return _capped(self, self.levelled(factors, start), "templates")
+
+    def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
+        """g by the one rule, and then b_r[k] ← b·(Σ_τt g[r,τ,t]·N[k+τ,t] / the same with D)^γ."""
+        factors = self.updated_activations(factors, data, rule)
+        if not rule.learns("templates"):
+            return factors
+        sums = (
+            unshifted(x.expand(-1, -1, data.bins).unflatten(1, (self.rank, self.shifts))).mT
+            for x in data.atom_sums(*self.terms(factors, data))
+        )
+        learned = rule.update("templates", factors["templates"], *sums)
+        return factors | {"templates": learned.clamp(max=factors.get("_ceiling", math.inf))}
+
+
+@dataclass(frozen=True)
+class ShiftedSourceFilterNMF(ExcitationFilterModel):
+    """L[k,t] = Σ_ijτ activations[i,j,τ,t]·excitations[k−τ,i]·filters[k,j]
+
+    Args:
+        excitations: the number of excitations; one serves every pitch of a voice.
+        filters: the number of filters: about one for each vowel or instrument.
+        shifts: the upward shifts τ = 0, 1, … in bins.
+        harmonic: start the excitations as harmonic combs.
+        filter_bands: keep each filter a non-negative mix of this many broad bumps.
+        split: whether a component is a "filter"'s share or an "excitation"'s.
+        bins_per_octave: the axis that the combs are laid on, if `fit` gets no `stft`.
+        beta: the divergence.
+    """
+
+    excitations: int = 1
+    filters: int = 3
+    shifts: int = 144
+    bins_per_octave: int = field(default=36, kw_only=True)
+
+    name: ClassVar = "shifted_source_filter"
+    axes: ClassVar = {
+        "excitations": ("bins", "excitations"),
+        "filters": ("bins", "filters"),
+        "activations": ("excitations", "filters", "shifts", "time"),
+    }
+    result_type: ClassVar = ShiftedSourceFilterFit
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._keep("bins_per_octave", whole_number("bins_per_octave", self.bins_per_octave, 1))
+
+    def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
+        super().check_input(bins, frames, stft)
+        return _on_axis(self, bins, stft)
+
+    def start(self, start: Start) -> Factors:
+        return _capped(self, super().start(start), "excitations")
+
+    def _combs(self, start: Start) -> Tensor:
+        return _combs(start, self.excitations, self.bins_per_octave)

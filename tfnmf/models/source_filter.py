@@ -1,0 +1,208 @@
+"""Excitations times filters (Virtanen and Klapuri, 2006)."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from tfnmf.audio.stft import STFT
+from tfnmf.engine.model import Model
+from tfnmf.engine.result import Fit
+from tfnmf.engine.rule import Factors, Rule, overlay
+from tfnmf.engine.settings import one_of, whole_number
+from tfnmf.engine.start import Start
+from tfnmf.engine.tiles import Tiles
+from tfnmf.errors import InputError
+from tfnmf.models.linear import LinearModel, unit_norm
+from tfnmf.models.nmf import NMF
+from tfnmf.ops.harmonics import bumps, linear_combs
+from tfnmf.ops.shifts import shifted, unshifted
+
+_CANDIDATES_PER_OCTAVE = 24
+_CLOSEST_HARMONICS = 2.5  # bins; any closer, and a window's main lobes merge
+_SALIENCE_STEPS = 20
+
+
+class SourceFilterFit(Fit):
+    """The result of a model with excitations and filters."""
+
+    model: "ExcitationFilterModel"
+
+    def split_by(self, part: str) -> Self:
+        """The same fit, with a component for each "filter" or for each "excitation"."""
+        return replace(self, model=replace(self.model, split=part))
+
+
+@dataclass(frozen=True)
+class ExcitationFilterModel(LinearModel):
+    """L[k,t] = Σ_ijτ g[i,j,τ,t]·e_i[k−τ]·h_j[k], with a single shift τ = 0 or with many."""
+
+    excitations: int = 8
+    filters: int = 2
+    harmonic: bool = field(default=False, kw_only=True)
+    filter_bands: int | None = field(default=None, kw_only=True)
+    split: str = field(default="filter", kw_only=True)
+
+    extrapolated: ClassVar = ("excitations", "activations", "_filter_weights")
+    shared_state: ClassVar = ("_filter_weights", "_filter_base", "_ceiling")
+    result_type: ClassVar[type[Fit]] = SourceFilterFit
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_sizes(*self.sizes())
+        one_of("harmonic", self.harmonic, (True, False))
+        one_of("split", self.split, ("filter", "excitation"))
+        if self.filter_bands is not None:
+            self._keep("filter_bands", whole_number("filter_bands", self.filter_bands, 2, 1024))
+
+    @property
+    def n_components(self) -> int:
+        return self.filters if self.split == "filter" else self.excitations
+
+    @property
+    def _grid(self) -> tuple[int, int, int]:
+        return self.excitations, self.filters, self.sizes().get("shifts", 1)
+
+    def n_parameters(self, bins: int, frames: int) -> int:
+        spared = self.filters * (bins - (self.filter_bands or bins))
+        return super().n_parameters(bins, frames) - spared
+
+    def _moved_excitations(self, factors: Factors) -> Tensor:
+        """e_i[k−τ], [B, I, 1, shifts, F]."""
+        return shifted(factors["excitations"].mT, self._grid[2])[:, :, None]
+
+    def atoms(self, factors: Factors) -> Tensor:
+        filters = factors["filters"].mT[:, None, :, None]
+        return (self._moved_excitations(factors) * filters).flatten(1, 3)
+
+    def owned(self, rows: Tensor, index: int) -> Tensor:
+        return (
+            rows.unflatten(1, self._grid)
+            .select(2 if self.split == "filter" else 1, index)
+            .flatten(1, 2)
+        )
+
+    @abstractmethod
+    def _combs(self, start: Start) -> Tensor:
+        """Harmonic starts for the excitations, [B, F, I]."""
+
+    def _bumps(self, bins: int, weights: Tensor) -> Tensor:
+        return bumps(bins, weights.shape[-1], getattr(self, "bins_per_octave", None), weights)
+
+    def _with_filters(self, factors: Factors, rule: Rule) -> Factors:
+        """h = base·(weights·bumps). The base is the start, so any given filter is reachable."""
+        gain = factors["_filter_weights"]
+        if self.filter_bands:
+            gain = gain @ self._bumps(factors["filters"].shape[1], gain)
+        return factors | {"filters": rule.hold("filters", (factors["_filter_base"] * gain).mT)}
+
+    def start(self, start: Start) -> Factors:
+        data = start.data
+        excitations = self._combs(start) if self.harmonic else start.spectra(self.excitations)
+        # Nearly flat filters, each with its own gentle colour so that they can part.
+        colours = start.noise("filters", self.filters, self.filter_bands or 8) + 1
+        smooth = self._bumps(data.bins, colours)
+        if self.filter_bands:
+            base, weights = torch.ones_like(colours @ smooth), colours
+        else:
+            base, weights = colours @ smooth, torch.ones_like(colours @ smooth)
+        if (given := start.given.get("filters")) is not None:
+            base = overlay(base, given.mT)
+            weights = overlay(weights, torch.ones_like(weights[:, : given.shape[2]]))
+        shape = [self.sizes()[axis] for axis in self.axes["activations"][:-1]]
+        factors = {
+            "excitations": start.impose("excitations", excitations),
+            "filters": base.mT,
+            "activations": data.valid.repeat(1, math.prod(shape), 1).unflatten(1, shape),
+            "_filter_base": base,
+            "_filter_weights": weights,
+        }
+        return self.levelled(self._with_filters(factors, Rule(self.beta, start.fast)), start)
+
+    def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
+        """g, e and h in turn, each by the one rule.
+
+        With X[i,j,τ,k] = Σ_t g[i,j,τ,t]·N[k,t] (and likewise for D), the sums are
+
+            for e_i[k]:  Σ_jτ h_j[k+τ]·X[i,j,τ,k+τ]          for h_j[k]:  Σ_iτ e_i[k−τ]·X[i,j,τ,k]
+        """
+        if rule.learns("filters"):
+            factors = self._with_filters(factors, rule)  # The weights may have been extrapolated.
+        factors = self.updated_activations(factors, data, rule)
+
+        def sums() -> list[Tensor]:
+            return [x.unflatten(1, self._grid) for x in data.atom_sums(*self.terms(factors, data))]
+
+        if rule.learns("excitations"):
+            h = factors["filters"].mT[:, None, :, None]
+            folded = (unshifted((x * h).sum(2)).mT for x in sums())
+            learned = rule.update("excitations", factors["excitations"], *folded)
+            factors = factors | {
+                "excitations": learned.clamp(max=factors.get("_ceiling", math.inf))
+            }
+        if rule.learns("filters"):
+            e, weights = self._moved_excitations(factors), factors["_filter_weights"]
+            parts = [(x * e).sum((1, 3)) * factors["_filter_base"] for x in sums()]
+            if self.filter_bands:
+                smooth = self._bumps(data.bins, weights)
+                parts = [part @ smooth.T for part in parts]
+            learned = rule.update("_filter_weights", weights, *parts)
+            learned = overlay(learned, weights[:, : rule.held("filters", 2)])
+            factors = self._with_filters(factors | {"_filter_weights": learned}, rule)
+        return factors
+
+    def finish(self, factors: Factors, rule: Rule) -> Factors:
+        return unit_norm(unit_norm(factors, "excitations", rule), "filters", rule, axis=2)
+
+
+@dataclass(frozen=True)
+class SourceFilterNMF(ExcitationFilterModel):
+    """L[k,t] = Σ_ij activations[i,j,t]·excitations[k,i]·filters[k,j]
+
+    Args:
+        excitations: the number of excitations: about one for each pitch.
+        filters: the number of filters: about one for each instrument or vowel.
+        harmonic: start the excitations as combs at the input's most salient pitches.
+        filter_bands: keep each filter a non-negative mix of this many broad bumps.
+        split: whether a component is a "filter"'s share or an "excitation"'s.
+        beta: the divergence.
+    """
+
+    name: ClassVar = "source_filter"
+    axes: ClassVar = {
+        "excitations": ("bins", "excitations"),
+        "filters": ("bins", "filters"),
+        "activations": ("excitations", "filters", "time"),
+    }
+
+    def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
+        super().check_input(bins, frames, stft)
+        if self.harmonic and stft and stft.bins_per_octave:
+            raise InputError(
+                "this model's harmonic start needs a linear frequency axis: "
+                "use the shifted source-filter model, or set harmonic to false"
+            )
+        return self
+
+    def _combs(self, start: Start) -> Tensor:
+        """Explain the input by a fine grid of combs, and keep the pitches that explain most."""
+        data, like = start.data, start.data.valid
+        octaves = math.log2(max(data.bins / 6 / _CLOSEST_HARMONICS, 2))
+        count = max(round(octaves * _CANDIDATES_PER_OCTAVE), 2 * self.excitations)
+        grid = torch.linspace(0, octaves, count, dtype=like.dtype, device=like.device)
+        combs = linear_combs(_CLOSEST_HARMONICS * grid.exp2(), data.bins)
+        combs = (combs / combs.mean(-1, keepdim=True)).expand(len(like), -1, -1)
+
+        with torch.no_grad():
+            plain, probe = (
+                NMF(count),
+                replace(start.with_given(templates=combs.mT), data=replace(data, beta=1)),
+            )
+            salience = probe.settle(plain, plain.start(probe), _SALIENCE_STEPS)["activations"]
+            salience = salience.square().sum(-1)
+        peaks = salience >= torch.nn.functional.max_pool1d(salience, 3, 1, 1)
+        chosen = (salience * (peaks + 1e-3)).topk(self.excitations).indices.sort().values
+        return combs.take_along_dim(chosen[..., None], 1).mT
