@@ -64,7 +64,7 @@ def test_wav_keeps_every_bit(tmp_path, monkeypatch, limit, container):
     audio = noise(3, 500) * 10
     save_audio(tmp_path / "a.wav", audio, 22050)
     assert soundfile.info(tmp_path / "a.wav").format == container
-    assert (soundfile.read(tmp_path / "a.wav", dtype="float32")[0].T == audio.numpy()).all()
+    assert (audio.numpy() == soundfile.read(tmp_path / "a.wav", dtype="float32")[0].T).all()
     rate, samples = wavfile.read(tmp_path / "a.wav")
     assert rate == 22050
     assert (audio.numpy() == samples.T).all()

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from tfnmf.corpus.recipe import Recipe
     from tfnmf.corpus.results import Row
     from tfnmf.corpus.runners import Runner
+    from tfnmf.separation import Separator
 
 # These decide where and how fast a file is done, and have no place in the line that repeats it.
 _LOGISTICS = ("runner", "shard", "overwrite", "quiet", "device")
@@ -70,10 +71,25 @@ class Call:
         for row in failures if self.config.quiet else ():
             print(printable(f"failed: {row.path}: {row.error}"), file=sys.stderr)
 
-    def recipe(self) -> "Recipe":
+    def recipe(self, stems: "Separator | None" = None) -> "Recipe":
+        """With `stems`, a rank and a window that nobody chose are those that suit the stems."""
         from tfnmf.cli.recipes import build_recipe
 
-        return build_recipe(self)
+        return build_recipe(self, stems.defaults() if stems else {})
+
+    def stems(self) -> "Separator":
+        from tfnmf.separation import Separator, read_score
+
+        config, recipe, score = self.config, self.recipe(), self.paths.get("score")
+        return Separator(
+            sources=config.sources,
+            dictionaries=recipe.dictionaries,
+            score=read_score(score) if score else None,
+            free=recipe.free,
+            misi=config.misi,
+            exponent=config.exponent,
+            resynthesis=config.resynthesis,
+        )
 
     def device(self) -> "torch.device":
         from tfnmf.corpus.devices import choose_devices

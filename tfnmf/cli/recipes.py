@@ -1,5 +1,6 @@
 """From the configuration to a model and its spectrogram."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
@@ -7,22 +8,29 @@ from typing import Any
 from tfnmf.audio import STFT
 from tfnmf.cli.arguments import one_of
 from tfnmf.cli.call import Call
+from tfnmf.cli.schema import STFTConfig
 from tfnmf.corpus.recipe import Recipe
 from tfnmf.engine import Fit, Model
 from tfnmf.errors import InputError
-from tfnmf.models import MODELS, load
+from tfnmf.models import MODELS, NMF, load
 
 _IN_MS = {"n_fft": "window_ms", "hop": "hop_ms"}
 
 
-def build_recipe(call: Call) -> Recipe:
+def build_recipe(call: Call, suited: Mapping[str, Any]) -> Recipe:
+    """`suited` may hold a `rank` and a `window_ms`, for where the usual defaults still stand."""
     config = call.config
-    stft, window_ms, hop_ms = _spectrogram(call)
-    recipe = Recipe(_model(call), stft, window_ms, hop_ms, asdict(config.fit))
+    model = _model(call)
+    if isinstance(model, NMF) and model.rank == NMF.rank and "model.rank" not in call.typed_keys:
+        model = replace(model, rank=suited.get("rank", model.rank))
+    stft, window_ms, hop_ms = _spectrogram(call, suited.get("window_ms"))
+    recipe = Recipe(model, stft, window_ms, hop_ms, asdict(config.fit), free=config.free)
     files = {key: path for key, path in call.paths.items() if key.startswith("dictionary")}
     if files:
         return _with_dictionaries(call, recipe, files)
-    if config.free:
+    if "score" in call.paths and "model.rank" in call.typed_keys:
+        raise InputError("a score sets the rank, a component for each pitch; free=N adds more")
+    if config.free and "score" not in call.paths:
         raise InputError("free= adds components to a dictionary=FILE; without one, set model.rank")
     return recipe
 
@@ -35,8 +43,10 @@ def _model(call: Call) -> Model:
     return kind(**{"beta": call.config.divergence.beta, **settings})
 
 
-def _spectrogram(call: Call) -> tuple[STFT, float | None, float | None]:
+def _spectrogram(call: Call, suited_ms: float | None) -> tuple[STFT, float | None, float | None]:
     settings = asdict(call.config.stft)
+    if settings["window_ms"] is None and settings["n_fft"] == STFTConfig.n_fft:
+        settings["window_ms"] = None if "stft.window_ms" in call.typed_keys else suited_ms
     for samples, duration in _IN_MS.items():
         if f"stft.{samples}" in call.typed_keys:
             if f"stft.{duration}" in call.typed_keys and settings[duration] is not None:

@@ -36,12 +36,12 @@ class OutputFolder:
         self._digest = digest(settings)
         self._overwrite = overwrite
         self._state = root / ".tfnmf"
-        self._guard = FileLock(self._state / "lock")
+        self.guard = FileLock(self._state / "lock")
         self._alive = FileLock(self._state / f"run-{uuid.uuid4().hex}")
 
     def __enter__(self) -> "OutputFolder":
         make_folder(self._state)
-        with self._guard:
+        with self.guard:
             shared = self._sweep_dead_runs()
             earlier = self._read("settings.json").get("settings")
             if earlier != self._settings:
@@ -54,7 +54,7 @@ class OutputFolder:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        with self._guard:
+        with self.guard:
             self._alive.release()
             Path(self._alive.lock_file).unlink(missing_ok=True)
             self._sweep_dead_runs()
@@ -74,7 +74,7 @@ class OutputFolder:
 
     def write_index(self, rows: list[Row], inputs: set[str]) -> list[Row]:
         """Merge rows with those of other shards and runs. `inputs` holds all shards' paths."""
-        with self._guard:
+        with self.guard:
             merged = {row["path"]: Row(**row) for row in self._read("index.json").get("rows", [])}
             for row in rows:
                 earlier = merged.get(row.path)

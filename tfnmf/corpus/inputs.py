@@ -98,11 +98,14 @@ def _matches(pattern: str, excluded: set[str]) -> list[tuple[str, str]]:
     )
     lists = whole.suffix.lower() in MANIFEST_SUFFIXES
     found: list[tuple[str, str]] = []
-    for match in sorted(glob.glob(str(whole.relative_to(literal)), root_dir=root, recursive=True)):
-        path = absolute(root / match)
-        if (os.path.realpath(path) + os.sep).startswith(fences) or _holds_stems(str(path.parent)):
+    matches = glob.glob(str(whole.relative_to(literal)), root_dir=root, recursive=True)
+    # `**` follows links, even in circles; keep the shortest way to each file.
+    paths = [absolute(root / match) for match in sorted(matches, key=len, reverse=True)]
+    for path in sorted({(os.path.realpath(p.parent), p.name): p for p in paths}.values()):
+        stems = _holds_stems(str(path)) or (path.parent != root and _holds_stems(str(path.parent)))
+        if stems or (os.path.realpath(path) + os.sep).startswith(fences):
             continue
-        if lists or _is_audio(str(path)) or (path.is_dir() and not _holds_stems(str(path))):
+        if lists or _is_audio(str(path)) or path.is_dir():
             found += _existing(path, root, excluded)
     return found
 
@@ -125,7 +128,11 @@ def _scan(folder: str, excluded: set[str], above: set[str]) -> Iterator[str]:
 
 def _holds_stems(folder: str) -> bool:
     """Whether an earlier run of `separate` wrote this folder."""
-    return bool(_AUDIO_SUFFIX.search(folder)) and os.path.exists(folder + FACTORS_SUFFIX)
+    return (
+        bool(_AUDIO_SUFFIX.search(folder))
+        and os.path.isdir(folder)
+        and os.path.exists(folder + FACTORS_SUFFIX)
+    )
 
 
 def _is_audio(path: str) -> bool:

@@ -8,6 +8,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from tfnmf.errors import InputError
@@ -19,63 +20,56 @@ _PATH_COLUMNS = (
     *("file", "filename", "audiofile", "audio", "wav"),
 )
 _DELIMITERS = ("\t", ",", ";", "|")
+_CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gbk", "cp949")
 _HEADER_WITHIN = 20
 _BLANK = " \t\u00a0\u200b\ufeff\x1a"
 
 
 def read_manifest(manifest: Path) -> list[Path]:
     """The absolute paths that a manifest lists; relative ones start at its folder."""
-    text = re.sub(r"\r\n?", "\n", _decode(manifest))
-    folder = manifest.absolute().parent
-    if manifest.suffix.lower() == ".jsonl":
-        entries = _json_entries(manifest, text)
-    else:
-        entries = _table_entries(manifest, text, folder)
-    if not entries:
-        raise InputError(f"{manifest} lists no files")
-    return [_locate(entry, folder) for entry in entries]
-
-
-def _decode(manifest: Path) -> str:
     try:
         raw = manifest.read_bytes()
     except OSError as error:
         raise InputError(f"{manifest} cannot be read ({error.strerror})") from None
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
     try:
-        text = raw.decode(encoding)
+        return _paths(manifest, raw.decode(_unicode_encoding(raw)))
     except UnicodeDecodeError as error:
-        text = _decode_legacy(manifest, raw, error.start)
-    if "\0" in text:
-        raise InputError(f"{manifest} is not a text file; save it as UTF-8, a path a line")
-    return text
-
-
-def _decode_legacy(manifest: Path, raw: bytes, fault: int) -> str:
-    """A file does not say its code page, so accept one only if it spells files that exist."""
-    folder = manifest.absolute().parent
-    best, most = "", 0
-    for encoding in ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gbk", "cp949"):
-        text = raw.decode(encoding, errors="replace")
-        cells = {cell for cell in re.split(r'[\r\n\t;,"]', text) + text.splitlines() if cell}
-        found = sum(_exists(cell, folder) for cell in cells if not cell.isascii())
-        if found > most:
-            best, most = text, found
-    if most:
-        return best
-    # The odd letters may all be in other columns. A path with one of them fails by name.
-    text = raw.decode("utf-8", errors="replace")
-    if any(_exists(cell, folder) for cell in re.split(r'[\r\n\t;,"]', text)):
-        return text
-    line = raw.count(b"\n", 0, fault) + 1
+        line = raw.count(b"\n", 0, error.start) + 1
+    # A file does not say its code page, so accept one only if the names it spells exist.
+    for encoding in _CODE_PAGES:
+        with suppress(UnicodeDecodeError):
+            paths = _paths(manifest, raw.decode(encoding))
+            doubtful = [path for path in paths if not _under(path, manifest.parent).isascii()]
+            if 2 * sum(map(os.path.exists, doubtful)) >= len(doubtful):
+                return paths
     raise InputError(f"{manifest}, line {line}, is not UTF-8 or UTF-16; save it as UTF-8")
+
+
+def _under(path: Path, folder: Path) -> str:
+    return str(path).removeprefix(str(folder))
+
+
+def _unicode_encoding(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if raw.count(0) > len(raw) // 5:
+        return "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    return "utf-8-sig"
+
+
+def _paths(manifest: Path, text: str) -> list[Path]:
+    if "\0" in text:
+        raise InputError(f"{manifest} holds NUL bytes, so it is not text; save it as UTF-8")
+    text = re.sub(r"\r\n?", "\n", text)
+    if manifest.suffix.lower() == ".jsonl":
+        entries = _json_entries(manifest, text)
+    else:
+        entries = _table_entries(manifest, text, manifest.parent)
+    if not entries:
+        raise InputError(f"{manifest} lists no files")
+    return [_locate(entry, manifest.parent) for entry in entries]
 
 
 def _locate(entry: str, folder: Path) -> Path:
@@ -86,8 +80,17 @@ def _locate(entry: str, folder: Path) -> Path:
         readings += [unicodedata.normalize(form, trimmed) for form in ("NFC", "NFD")]
     readings += [entry, trimmed.strip("\"'"), trimmed.strip('"').replace("\\", "/")]
     readings.append(os.path.expanduser(trimmed))
-    paths = [os.path.join(folder, reading) for reading in dict.fromkeys(readings)]
+    paths = [os.path.join(folder, _on_disk(reading)) for reading in dict.fromkeys(readings)]
     return absolute(next((path for path in paths if os.path.exists(path)), paths[0]))
+
+
+def _on_disk(name: str) -> str:
+    """Under the C locale, Python cannot spell other letters; names on disk are UTF-8 then."""
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError:
+        return os.fsdecode(name.encode(errors="surrogatepass"))
+    return name
 
 
 def absolute(path: str | os.PathLike[str]) -> Path:
@@ -111,7 +114,7 @@ def _path_column(names: Sequence[str]) -> int | None:
 def _json_entries(manifest: Path, text: str) -> list[str]:
     entries = []
     for number, line in enumerate(text.split("\n"), 1):
-        if not line.strip(_BLANK):
+        if not line.strip(_BLANK) or line.lstrip().startswith(("#", "//")):
             continue
         try:
             entry = json.loads(line.strip(_BLANK))

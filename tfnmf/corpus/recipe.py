@@ -53,7 +53,7 @@ class Recipe:
             "model": {"name": self.model.name, **self.model.settings()},
             "stft": stft,
             "fit": dict(self.fit_options),
-            "dictionary": {name: _fingerprint(fit) for name, fit in self.dictionaries.items()},
+            "dictionary": [_fingerprint(fit) for fit in self.dictionaries.values()],
             "free": self.free,
         }
 

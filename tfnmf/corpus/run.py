@@ -4,6 +4,7 @@ import time
 import zlib
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from os import fsencode
 
 from tfnmf.corpus.batching import Batch, Item, make_batches, measure, too_long
@@ -37,6 +38,7 @@ def run_job(
         raise InputError(f"shards count from 0: of {count}, there is no shard {index}")
     sources = find_inputs(inputs, exclude=[job.output, *exclude])
     job.check(sources)
+    job = replace(job, single=len(sources) == 1)
     # By name and not by position, so that a corpus may grow between two shards' starts.
     mine = [source for source in sources if zlib.crc32(fsencode(source.name)) % count == index]
     folder = OutputFolder(job.output, job.settings(), overwrite=overwrite)
@@ -50,8 +52,8 @@ def run_job(
             with suppress(OSError):  # a full disk is what may have stopped the run
                 run.write_index()
             raise
-        everything = run.write_index()
-        job.finish(everything)
+        with folder.guard:  # so that the last shard to finish has the last word
+            job.finish(run.write_index())
     rows = [run.rows[source.path] for source in mine]
     return Summary(rows, skipped, time.monotonic() - began)
 

@@ -20,7 +20,7 @@ def run(call: Call) -> Outcome:
     others = [path for path in call.output.rglob("*.safetensors") if path.stem != _NAME]
     if others and not call.config.overwrite:
         raise InputError(f"{call.output} holds other results; give the demo an output of its own")
-    call.recipe()  # refuses bad settings before anything is written
+    separate.make_job(call).check([])  # refuses bad settings before anything is written
     make_folder(call.output)
     # Apart from the results, whose folder of stems has the mixture's name.
     mixture = call.output / "input" / _NAME

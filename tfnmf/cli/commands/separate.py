@@ -6,7 +6,11 @@ from tfnmf.corpus.job import Job
 from tfnmf.corpus.manifests import absolute
 
 
+def make_job(call: Call) -> Job:
+    stems, words = call.stems(), tuple(call.settings_words)
+    return Job(call.recipe(stems), absolute(call.output), stems, call.config.report, words)
+
+
 def run(call: Call) -> Outcome:
-    report = call.config.report
-    job = Job(call.recipe(), absolute(call.output), True, report, tuple(call.settings_words))
-    return run_corpus(call, job, call.output / ("report.html" if report else "index.csv"))
+    start_here = "report.html" if call.config.report else "index.csv"
+    return run_corpus(call, make_job(call), call.output / start_here)

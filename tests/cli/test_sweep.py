@@ -1,0 +1,89 @@
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from tests.corpus.helpers import start, table, written
+from tfnmf import load
+from tfnmf.corpus import run
+
+GRID = ["output=out", "-m", "stft.n_fft=256", "fit.n_iter=20"]
+
+
+def test_a_row_a_job_a_ranking_and_a_plot(tfnmf):
+    printed = tfnmf("decompose", "music", *GRID, "model.rank=1,3,2", "divergence.beta=1,-0.5").out
+    rows = table("out/sweep.csv")
+    assert [(row["model.rank"], row["divergence.beta"]) for row in rows] == [
+        (rank, beta) for rank in "132" for beta in ("1", "-0.5")
+    ]
+    for row in rows:
+        fits = [load(path) for path in Path("out", row["folder"]).glob("*.safetensors")]
+        assert [fit.model.rank for fit in fits] == [int(row["model.rank"])] * 3
+        assert float(row["cost"]) == pytest.approx(np.mean([float(fit.cost) for fit in fits]))
+        assert int(row["parameters"]) == round(np.mean([fit.n_parameters for fit in fits]))
+        assert float(row["seconds"]) > 0
+    best = min(rows, key=lambda row: float(row["cost"]))
+    assert re.search(rf"^1\. +{best['model.rank']} +{best['divergence.beta']} ", printed, re.M)
+    assert "same divergence" in printed
+    assert len(Image.open("out/sweep.png").getcolors(2**24)) > 10
+    assert len(os.listdir("out")) == 8
+
+
+def test_an_extended_sweep_keeps_its_finished_jobs(tfnmf):
+    tfnmf("decompose", "song.wav", *GRID, "model.rank=2,3")
+    before, rows = written(Path("out")), table("out/sweep.csv")
+    tfnmf("decompose", "song.wav", *GRID, "model.rank=range(1,4)")
+    assert before.items() < written(Path("out")).items()
+    assert table("out/sweep.csv")[1:] == rows
+
+
+def test_failed_jobs_do_not_lose_the_others(tfnmf, monkeypatch):
+    work = run._Run.work
+
+    def crash_at_rank_2(self, *arguments):
+        if self._job.model.rank == 2:
+            raise RuntimeError("out of luck")
+        work(self, *arguments)
+
+    monkeypatch.setattr(run._Run, "work", crash_at_rank_2)
+    printed = tfnmf("separate", ".", *GRID, "report=false", "model.rank=0,1,2,3", status=1)
+    rows = table("out/sweep.csv")
+    assert [row["status"] for row in rows] == ["failed", "ok", "failed", "ok"]
+    assert "at least 1" in rows[0]["error"]
+    assert "out of luck" in rows[2]["error"]
+    assert "out of luck" in printed.err
+    assert rows[1]["files"] == rows[3]["files"] == "4"  # no job took another's stems as input
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["model=nmf,markof"], "did you mean markov"),
+        (["model.rnak=1,2"], "model.rank"),
+        (["fit.seed=range(1000000000)"], "10000"),
+        (["fit.tol=interval(0,1)"], "list of values"),
+        (["hydra/launcher=slurm"], "not installed"),
+        (["missing.wav"], "does not exist"),
+    ],
+)
+def test_a_sweep_that_cannot_run_is_refused(tfnmf, words, message):
+    assert message in tfnmf("decompose", "song.wav", *GRID, *words, status=2).err
+    assert not os.path.exists("out")
+
+
+def test_the_joblib_launcher(tfnmf):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    tfnmf("decompose", "music", *GRID, "model=nmf,markov")
+    output = "é, ${x} [1]"
+    launcher = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
+    process = start(
+        "decompose", "music", f"output={output}", *GRID[1:], "model=nmf,markov", *launcher
+    )
+    printed = process.communicate(timeout=600)[0]
+    assert process.returncode == 0, printed
+    costs = [[float(row["cost"]) for row in table(f"{at}/sweep.csv")] for at in ("out", output)]
+    assert costs[1] == pytest.approx(costs[0], rel=1e-3)
+    assert sorted(os.listdir()) == sorted(["music", "song.wav", "out", output])
