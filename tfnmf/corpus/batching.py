@@ -9,7 +9,7 @@ from tfnmf.audio import STFT, AudioFile
 from tfnmf.corpus.inputs import Source
 from tfnmf.corpus.results import Row, duration
 from tfnmf.engine import Model
-from tfnmf.engine.sizing import largest
+from tfnmf.engine.sizing import resized
 from tfnmf.errors import InputError
 
 # The spectrogram, the fit's copy of it, and a margin.
@@ -42,7 +42,7 @@ def measure(
     sources: Sequence[Source], stft_at: Callable[[int], STFT], model: Model, restarts: int = 1
 ) -> Iterator[Item | Row]:
     """An item for each file, or a failed row where the header already rules it out."""
-    sized = largest(model)
+    sized = resized(model)
 
     @cache
     def transform(rate: int) -> tuple[STFT, int]:

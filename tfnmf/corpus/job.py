@@ -17,7 +17,7 @@ from tfnmf.corpus.inputs import FACTORS_SUFFIX, Source
 from tfnmf.corpus.recipe import Recipe
 from tfnmf.corpus.results import Row
 from tfnmf.engine import Fit, Model, Progress
-from tfnmf.engine.sizing import largest
+from tfnmf.engine.sizing import resized
 from tfnmf.errors import InputError
 from tfnmf.models import load
 from tfnmf.separation import Separator
@@ -72,7 +72,7 @@ class Job:
     def stft_at(self, sample_rate: int) -> STFT:
         """The STFT for files of this rate, checked against the model and the stems."""
         stft = self.recipe.stft_at(sample_rate)
-        largest(self.model).check_input(stft.bins, _ANY_LENGTH, stft)
+        resized(self.model).check_input(stft.bins, _ANY_LENGTH, stft)
         if self.stems is not None:
             self.stems.check(self.model, stft)
         return stft
