@@ -48,7 +48,8 @@ def test_result_is_consistent(model, beta):
 
 
 @pytest.mark.parametrize("beta", BETAS)
-def test_each_plain_step_lowers_the_objective_without_the_guard(model, beta, monkeypatch):
+@pytest.mark.parametrize("updates", ["plain", "fast"])
+def test_each_step_lowers_the_objective_without_the_guard(model, beta, updates, monkeypatch):
     values = []
     step = type(model).step
 
@@ -58,8 +59,8 @@ def test_each_plain_step_lowers_the_objective_without_the_guard(model, beta, mon
         return after
 
     monkeypatch.setattr(type(model), "step", watched)
-    at_beta(model, beta).fit(data(20, 30, dtype=torch.float64), n_iter=12, tol=0, updates="plain")
-    assert len(values) == 12
+    at_beta(model, beta).fit(data(20, 30, dtype=torch.float64), n_iter=12, tol=0, updates=updates)
+    assert len(values) >= 12
     assert all(after <= before * (1 + 1e-9) for before, after in values)
 
 

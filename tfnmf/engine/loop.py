@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -106,7 +106,7 @@ def descend(
                 if rule.fast and iteration > 1:
                     ahead = _extrapolate(model, factors, previous, weight, rule)
                 previous = factors
-                factors = model.step(ahead, data, rule)
+                factors = model.step(ahead, data, replace(rule, iteration=iteration))
 
         with torch.no_grad():
             value = model.objective(factors, data)

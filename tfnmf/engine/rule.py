@@ -44,6 +44,7 @@ class Rule:
     fixed: Mapping[str, Tensor] = field(default_factory=dict)  # leading corners that stay
     frozen: frozenset[str] = frozenset()  # factors that stay as a whole
     floors: Mapping[str, Tensor] = field(default_factory=dict)
+    iteration: int = 0
 
     @property
     def exponent(self) -> float:

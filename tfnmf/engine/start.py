@@ -19,7 +19,7 @@ STARTS = ("auto", "random", "nndsvd")
 
 _PREVIEW_FROM = 512  # frames
 _PREVIEW_STRIDE = 8
-_PREVIEW_STEPS = 40
+_PREVIEW_STEPS = 80
 
 
 @dataclass(frozen=True)
@@ -72,17 +72,20 @@ class Start:
             return factors
         return descend(model, self.data, factors, rule, n_iter).factors
 
-    @property
-    def previews(self) -> bool:
-        """Whether some item may be long enough to learn its spectra on a subset of frames."""
-        wanted = self.method == "auto" and self.fast and not self.given
-        return wanted and self.data.frames >= _PREVIEW_FROM
-
-    def preview(self, model: "Model", name: str, fallback: Tensor) -> Tensor:
-        """The factor `name` as learned on a subset of frames, or `fallback` for a short item."""
-        sparse = replace(self, data=self.data.every(_PREVIEW_STRIDE))
-        learned = sparse.settle(model, model.start(sparse), _PREVIEW_STEPS)[name]
-        return learned.where(per_item(self.data.lengths >= _PREVIEW_FROM, learned), fallback)
+    def previewed(self, nmf: "Model", factors: Factors) -> Factors:
+        """For each long item, an NMF of an eighth of its frames in place of `factors`."""
+        data = self.data
+        if self.method != "auto" or not self.fast or self.given or data.frames < _PREVIEW_FROM:
+            return factors
+        sparse = replace(self, data=data.coarse(_PREVIEW_STRIDE))
+        learned = sparse.settle(nmf, nmf.start(sparse), _PREVIEW_STEPS)
+        # The frames between those seen take their neighbour's gains, and some of the average.
+        seen = learned["activations"]
+        nearby = seen.repeat_interleave(_PREVIEW_STRIDE, -1)[..., : data.frames]
+        average = seen.sum(-1, keepdim=True) / per_item(sparse.data.lengths, seen)
+        learned = learned | {"activations": nearby.lerp(average, 0.3) * data.valid}
+        long = data.lengths >= _PREVIEW_FROM
+        return {name: x.where(per_item(long, x), factors[name]) for name, x in learned.items()}
 
     def nndsvd(self, rank: int) -> tuple[Tensor, Tensor]:
         """Templates [B, F, R] and activations [B, R, T] by NNDSVD (Boutsidis and Gallopoulos).

@@ -134,16 +134,22 @@ class Tiles:
             scale=self.scale[items],
         )
 
-    def every(self, stride: int) -> "Tiles":
-        """Every `stride`-th frame; the stride divides 16."""
-        masks = [mask[..., ::stride] for mask in self.masks if mask is not None]
-        return Tiles.of(
-            self.join([tile[..., ::stride] for tile in self.values]),
-            (self.lengths + stride - 1) // stride,
-            self.join(masks) > 0 if masks else None,
-            beta=self.beta,
-            dtype=self.valid.dtype,
-        )
+    def coarse(self, stride: int) -> "Tiles":
+        """One frame for every `stride`, which divides 16.
+
+        It sums the first half of them: one alone may miss a short sound, and all blur notes.
+        """
+
+        def pooled(tiles: Sequence[Tensor]) -> Tensor:
+            halves = (tile.unflatten(-1, (-1, stride))[..., : stride // 2] for tile in tiles)
+            return self.join([sum(half.unbind(-1)[1:], half[..., 0]) for half in halves])
+
+        V, seen = pooled(self.values), None
+        if masks := [mask for mask in self.masks if mask is not None]:
+            counts = pooled(masks)
+            V, seen = V / counts.clamp_min(1), counts > 0
+        lengths = (self.lengths + stride - 1) // stride
+        return Tiles.of(V, lengths, seen, beta=self.beta, dtype=V.dtype)
 
     # Between whole factors and tiles.
 
@@ -276,6 +282,17 @@ class Tiles:
         if positive is None:
             return self.collect(negative), gains.sum(-1, keepdim=True)
         return self.collect(negative), self.collect(positive)
+
+    def joint_sums(self, atoms: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+        """atoms·N and gains·Nᵀ, from one visit to each tile."""
+        columns, by_frame, by_bin = self.spread(atoms), [], None
+        tiles = zip(self.models(atoms, gains), self.split(gains), strict=True)
+        for index, (L, rows) in enumerate(tiles):
+            N, _ = self.parts(index, L)
+            by_frame.append(torch.bmm(columns, N))
+            by_bin = _add_product(by_bin, rows, N)
+        assert by_bin is not None
+        return self.join(by_frame), self.collect(by_bin)
 
 
 def _add_product(total: Tensor | None, rows: Tensor, tile: Tensor) -> Tensor:

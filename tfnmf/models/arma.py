@@ -228,8 +228,8 @@ def _filter_step(
     if rule.fast:
         move = move + _FILTER_MOMENTUM * last.mT
     # Bounded moves keep every response finite.
-    reach = torch.linalg.vector_norm(move.detach(), dim=-1, keepdim=True)
-    new = old + move.where(reach < 100 * old.norm(dim=-1, keepdim=True), 0).to(old.dtype)
+    modest = move.square().sum(-1, keepdim=True) < 1e4 * old.square().sum(-1, keepdim=True)
+    new = old + move.where(modest, 0).to(old.dtype)
     kept = tile.try_filter(name, overlay(new, old[:, : rule.held(name)]))
     size = torch.where(kept, size * 1.5, size / 2).clamp(1e-3, 1)
     return size, (tile.filters[name] - old).mT

@@ -25,6 +25,8 @@ from tfnmf.ops.viterbi import viterbi
 TOPOLOGIES = ("ergodic", "left_to_right", "cyclic")
 MAX_STATES = 32
 _NMF_STEPS = 50
+_FORMING_STEPS = 10
+_PATH_EVERY = 5
 
 
 @dataclass(frozen=True)
@@ -121,12 +123,15 @@ class MarkovNMF(LinearModel):
         """One-hot, [B, R, S, T]."""
         return path[:, :, None] == torch.arange(self.sizes()["states"], device=path.device)[:, None]
 
+    def _weights(self, factors: Factors) -> Tensor:
+        """Each state's share of its component in each frame: one-hot, except while annealing."""
+        return factors["_soft"] if "_soft" in factors else self._occupancy(factors["states"])
+
     def atoms(self, factors: Factors) -> Tensor:
         return rearrange(factors["templates"], "b f r s -> b (r s) f")
 
     def gains(self, factors: Factors) -> Tensor:
-        occupancy = factors["_soft"] if "_soft" in factors else self._occupancy(factors["states"])
-        return (occupancy * factors["activations"][:, :, None]).flatten(1, 2)
+        return (self._weights(factors) * factors["activations"][:, :, None]).flatten(1, 2)
 
     def penalty(self, factors: Factors, data: Tiles) -> Tensor:
         if self._moves_are_free:
@@ -137,6 +142,8 @@ class MarkovNMF(LinearModel):
 
     def start(self, start: Start) -> Factors:
         """A short NMF, whose every template is then split into states along a first path."""
+        if "templates" in self.whole(start.given):
+            return self._start_from_dictionary(start)
         data, S = start.data, self.sizes()["states"]
         plain, known = NMF(self.rank, beta=self.beta), start.given.get("templates")
         first = start.with_given(
@@ -163,11 +170,35 @@ class MarkovNMF(LinearModel):
         # Where moves are free, the states part by themselves, and better.
         return factors if self._moves_are_free else self.updated_templates(factors, data, rule)
 
+    def _start_from_dictionary(self, start: Start) -> Factors:
+        """Let all states sound at once, as in plain NMF, and then follow the loudest."""
+        templates = start.given["templates"]
+        plain = NMF(templates.shape[2:].numel(), beta=self.beta)
+        first = start.with_given(templates=templates.flatten(2))
+        gains = first.settle(plain, plain.start(first), _NMF_STEPS)["activations"]
+        mass = templates.sum(1)[..., None] + TINY
+        loudness = gains.unflatten(1, templates.shape[2:]) * mass
+        path = start.impose("states", self._cheapest_path(-loudness.detach().double(), start.data))
+        activations = loudness.sum(2) / (self._occupancy(path) * mass).sum(2)
+        activations = start.impose("activations", activations)
+        return {"templates": templates, "activations": activations, "states": path}
+
     def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
         """The path with its best gains, and then the templates by the one rule."""
-        if rule.learns("states") or rule.learns("activations"):
+        # A path changes little once it has formed, and costs the most to find.
+        rests = rule.fast and rule.iteration >= _FORMING_STEPS and rule.iteration % _PATH_EVERY
+        if rule.learns("states") and not rests:
             factors = factors | self._best_path(factors, data, rule, regain=True)
+        else:
+            factors = self.updated_activations(factors, data, rule)
         return self.updated_templates(factors, data, rule)
+
+    def updated_activations(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
+        occupancy, sums = self._weights(factors), data.gain_sums(*self.terms(factors, data))
+        folded = ((x.unflatten(1, occupancy.shape[1:3]) * occupancy).sum(2) for x in sums)
+        return factors | {
+            "activations": rule.update("activations", factors["activations"], *folded)
+        }
 
     def _best_path(self, factors: Factors, data: Tiles, rule: Rule, regain: bool) -> Factors:
         """Minimise a bound on the cost in which components decouple.
@@ -226,9 +257,7 @@ class MarkovNMF(LinearModel):
             soft = self._occupancy(factors["states"]) * (1 - S * others) + others
             factors["_soft"] = soft.to(data.valid.dtype)
             factors = self.updated_templates(factors, data, rule)
-            sums = data.gain_sums(*self.terms(factors, data))
-            folded = ((x.unflatten(1, (-1, S)) * factors["_soft"]).sum(2) for x in sums)
-            factors["activations"] = rule.update("activations", factors["activations"], *folded)
+            factors = self.updated_activations(factors, data, rule)
             del factors["_soft"]
         return factors
 

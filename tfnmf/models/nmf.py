@@ -6,9 +6,9 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from tfnmf.engine.least_squares import least_squares_step
 from tfnmf.engine.rule import TINY, Factors, Rule
 from tfnmf.engine.settings import real_number
+from tfnmf.engine.shortcuts import joint_step, least_squares_step
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles
 from tfnmf.models.linear import LinearModel
@@ -59,15 +59,17 @@ class NMF(LinearModel):
             templates, activations = start.nndsvd(self.n_components)
         else:
             templates = start.impose("templates", start.spectra(self.n_components))
-            if start.previews:
-                templates = start.preview(NMF(self.rank, beta=self.beta), "templates", templates)
             activations = start.even_gains(templates.mT)
-        return self.levelled({"templates": templates, "activations": activations}, start)
+        factors = self.levelled({"templates": templates, "activations": activations}, start)
+        return start.previewed(NMF(self.rank, beta=self.beta), factors)
 
     def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
         """h ← h·(Wᵀ·N / Wᵀ·D)^γ, then w ← w·(N·Hᵀ / D·Hᵀ)^γ."""
-        if rule.fast and data.quadratic and not self.penalised:
-            return least_squares_step(factors, data, rule)
+        if rule.fast and not self.penalised:
+            if data.quadratic:
+                return least_squares_step(factors, data, rule)
+            if self.beta == 1 and not rule.frozen:
+                return joint_step(factors, data, rule)
         if self.penalised and rule.learns("activations"):
             factors = factors | {"activations": self._penalised_update(factors, data, rule)}
         else:

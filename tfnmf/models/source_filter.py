@@ -136,16 +136,23 @@ class ExcitationFilterModel(LinearModel):
         def sums() -> list[Tensor]:
             return [x.unflatten(1, self._grid) for x in data.atom_sums(*self.terms(factors, data))]
 
+        before, X = self._moved_excitations(factors), None
         if rule.learns("excitations"):
-            h = factors["filters"].mT[:, None, :, None]
-            folded = (unshifted((x * h).sum(2)).mT for x in sums())
+            h, X = factors["filters"].mT[:, None, :, None], sums()
+            folded = (unshifted((x * h).sum(2)).mT for x in X)
             learned = rule.update("excitations", factors["excitations"], *folded)
             factors = factors | {
                 "excitations": learned.clamp(max=factors.get("_ceiling", math.inf))
             }
         if rule.learns("filters"):
             e, weights = self._moved_excitations(factors), factors["_filter_weights"]
-            parts = [(x * e).sum((1, 3)) * factors["_filter_base"] for x in sums()]
+            # At β = 1 one bound holds for e and h together, which saves a pass over the data.
+            pairs = (
+                zip(X, (before, e), strict=True)
+                if X and rule.fast and self.beta == 1
+                else zip(sums(), (e, e), strict=True)
+            )
+            parts = [(x * y).sum((1, 3)) * factors["_filter_base"] for x, y in pairs]
             if self.filter_bands:
                 smooth = self._bumps(data.bins, weights)
                 parts = [part @ smooth.T for part in parts]

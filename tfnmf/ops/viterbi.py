@@ -6,6 +6,11 @@ import torch
 from torch import Tensor
 
 
+def _row(legs: Tensor, state: Tensor) -> Tensor:
+    """legs[..., state[t], :, t] for each t."""
+    return legs.gather(-3, state[..., None, None, :].expand_as(legs[..., :1, :, :])).squeeze(-3)
+
+
 def viterbi(costs: Tensor, moves: Tensor, entry: Tensor, valid: Tensor) -> Tensor:
     """Minimise entry[s₀] + Σ_t costs[s_t, t] + Σ_t moves[s_(t−1), s_t] over paths s.
 
@@ -36,7 +41,6 @@ def viterbi(costs: Tensor, moves: Tensor, entry: Tensor, valid: Tensor) -> Tenso
     for early, late in reversed(levels):
         ends = ends[..., : early.shape[-1]]
         starts = torch.cat([torch.zeros_like(ends[..., :1]), ends[..., :-1]], -1)
-        into = early.take_along_dim(starts[..., None, None, :], -3).squeeze(-3)
-        onward = late.take_along_dim(ends[..., None, None, :], -2).squeeze(-2)
+        into, onward = _row(early, starts), _row(late.transpose(-3, -2), ends)
         ends = torch.stack([(into + onward).min(-2).indices, ends], -1).flatten(-2)
     return ends[..., :frames]

@@ -1,4 +1,6 @@
-"""Exact coordinate steps for the squared error (hierarchical alternating least squares)."""
+"""Faster steps for plain NMF under the two divergences that allow them."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -27,7 +29,7 @@ def _sweep_rows(rows: Tensor, gram: Tensor, target: Tensor, floor: Tensor, first
 
 
 def least_squares_step(factors: Factors, data: Tiles, rule: Rule) -> Factors:
-    """One sweep over the activations and one over the templates of plain NMF at β = 2."""
+    """β = 2: exact steps for each row of H and then of W (hierarchical least squares)."""
     W, H = factors["templates"].mT, factors["activations"]
     if rule.learns("activations"):
         H = _sweep_rows(
@@ -38,3 +40,21 @@ def least_squares_step(factors: Factors, data: Tiles, rule: Rule) -> Factors:
             W, H @ H.mT, data.accumulate(H), rule.floor("templates", W), rule.held("templates", 2)
         )
     return {"templates": W.mT, "activations": H}
+
+
+def joint_step(factors: Factors, data: Tiles, rule: Rule) -> Factors:
+    """β = 1: both factors from one N = V/L (Marmin, Goulart and Févotte, 2023).
+
+        H' = H·(Wᵀ·N)/(Wᵀ·1)        W' = W·(N·Hᵀ)/(1·H'ᵀ)
+
+    It is an expectation-maximisation step, so the cost cannot rise.
+    """
+    W, H = factors["templates"].mT, factors["activations"]
+    for_gains, for_atoms = data.joint_sums(W, H)
+    seen = replace(data, values=data.masks) if data.masked else None  # type: ignore[arg-type]
+    H = rule.update("activations", H, for_gains, seen.project(W) if seen else W.sum(-1, True))
+    exposure = seen.accumulate(H) if seen else H.sum(-1, True)
+    return {
+        "templates": rule.update("templates", W.mT, for_atoms.mT, exposure.mT),
+        "activations": H,
+    }
