@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -18,11 +19,13 @@ from tfnmf.corpus.inputs import Inputs, find_inputs
 from tfnmf.corpus.progress import Progress
 from tfnmf.corpus.recipe import Recipe
 from tfnmf.corpus.results import Row, Summary, duration
-from tfnmf.engine import DictionaryLearner, Fit
+from tfnmf.engine import DictionaryLearner, Fit, Model
 from tfnmf.errors import InputError
 
-# Frames are shuffled in short runs, so that models of time still see neighbours.
-_RUN_FRAMES = 16
+# Frames are shuffled in runs, which are longer for models that look at their neighbours.
+_RUN_FRAMES, _TEMPORAL_RUN_FRAMES = 4, 32
+# The first mini-batch decides the local minimum, so it is larger and is fitted several times.
+_FIRST_BATCHES, _STARTS = 4, 4
 _POOL_BYTES = 2**29
 _LEAST_UPDATES = 40
 
@@ -73,8 +76,7 @@ def learn_dictionary(
         passes = passes or math.ceil((updates or _LEAST_UPDATES) / per_pass)
 
         seed = recipe.fit_options["seed"]
-        learner = DictionaryLearner(recipe.model, stft=stft, seed=seed)
-        run_frames = _RUN_FRAMES * max(1, recipe.model.memory)
+        run_frames = _run_frames(recipe.model)
         pool_frames = max(batch_frames, min(_POOL_BYTES, budget // 2) // (4 * stft.bins))
         stream = _FrameStream(items, stft, run_frames, pool_frames, random.Random(seed), record)
         shown.say(
@@ -84,12 +86,41 @@ def learn_dictionary(
         )
         shown.start(len(items) * passes, seconds * passes)
         counted = 0
-        for V in _read_ahead(stream.mini_batches(passes, batch_frames)):
-            learner.update(V.to(chosen))
-            shown.advance(stream.files_read - counted, V.shape[-1] * frame_seconds)
-            counted = stream.files_read
+
+        def watched() -> Iterator[Tensor]:
+            nonlocal counted
+            for V in _read_ahead(stream.mini_batches(passes, batch_frames)):
+                yield V.to(chosen)
+                shown.advance(stream.files_read - counted, V.shape[-1] * frame_seconds)
+                counted = stream.files_read
+
+        batches = watched()
+        learner = _best_start(recipe.model, stft, seed, batches, min(_FIRST_BATCHES, per_pass))
+        for V in batches:
+            learner.update(V)
     summary = Summary([rows[source.path] for source in sources], 0, time.monotonic() - began)
     return learner.result().to("cpu"), summary
+
+
+def _run_frames(model: Model) -> int:
+    temporal = model.memory or model.paths or getattr(model, "continuity", 0)
+    return max(_TEMPORAL_RUN_FRAMES, 16 * model.memory) if temporal else _RUN_FRAMES
+
+
+def _best_start(
+    model: Model, stft: STFT, seed: int, batches: Iterator[Tensor], count: int
+) -> DictionaryLearner:
+    """The best of several learners, on the first `count` mini-batches that are not silent."""
+    learners = [
+        DictionaryLearner(model, stft=stft, seed=_STARTS * seed + n) for n in range(_STARTS)
+    ]
+    first = list(islice((V for V in batches if V.any()), count))
+    if not first:
+        raise InputError("there is nothing to learn from: the input is silent or unreadable")
+    V = torch.cat(first, -1)
+    for learner in learners:
+        learner.update(V)
+    return min(learners, key=lambda learner: float(learner.result().cost))
 
 
 class _FrameStream:

@@ -123,4 +123,6 @@ class _Run:
 
     def write_index(self) -> list[Row]:
         self._indexed = time.monotonic()
-        return self._folder.write_index(list(self.rows.values()), self._inputs)
+        merged = self._folder.write_index(list(self.rows.values()), self._inputs)
+        self.rows |= {row.path: row for row in merged if row.path in self.rows}
+        return merged
