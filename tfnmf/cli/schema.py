@@ -50,7 +50,21 @@ class LearnConfig:
 
 @dataclass
 class EvaluateConfig:
-    pass
+    grouping: str = "both"  # or own (blind, or by dictionaries), or oracle
+    measures: list[str] = field(default_factory=lambda: ["snr", "si_sdr", "bss"])
+
+
+@dataclass
+class MixConfig:
+    kind: str = "melodies"
+    tracks: int = 10
+    sources: int = 2
+    drums: int = 0
+    seconds: float = 10.0
+    sample_rate: int = 16000
+    instruments: list[str] = field(default_factory=list)  # all
+    stereo: bool = False
+    seed: int = 0
 
 
 @dataclass
@@ -72,3 +86,4 @@ class Config:
     quiet: bool = False
     learn: LearnConfig = field(default_factory=LearnConfig)
     evaluate: EvaluateConfig = field(default_factory=EvaluateConfig)
+    mix: MixConfig = field(default_factory=MixConfig)

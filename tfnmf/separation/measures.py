@@ -35,7 +35,7 @@ def _energy(reference: Tensor, axes: tuple[int, ...]) -> Tensor:
     return energy
 
 
-def _decibels(signal: Tensor, error: Tensor) -> Tensor:
+def decibels(signal: Tensor, error: Tensor) -> Tensor:
     ratio = (signal / error).where(signal != 0, 0)
     return (10 * ratio.log10()).clamp(-LIMIT_DB, LIMIT_DB)
 
@@ -43,7 +43,7 @@ def _decibels(signal: Tensor, error: Tensor) -> Tensor:
 def spectrogram_snr(reference: Any, estimate: Any) -> Tensor:
     """10·log10(Σ Y² / Σ (Y − Ŷ)²) of magnitude spectrograms [..., F, T] → [...]."""
     target, guess = _pair(reference, estimate)
-    return _decibels(_energy(target, (-2, -1)), (target - guess).square().sum((-2, -1)))
+    return decibels(_energy(target, (-2, -1)), (target - guess).square().sum((-2, -1)))
 
 
 def si_sdr(reference: Any, estimate: Any) -> Tensor:
@@ -53,7 +53,7 @@ def si_sdr(reference: Any, estimate: Any) -> Tensor:
     """
     target, guess = _pair(reference, estimate)
     scaled = target * ((target * guess).sum(-1) / _energy(target, (-1,)))[..., None]
-    return _decibels(scaled.square().sum(-1), (scaled - guess).square().sum(-1))
+    return decibels(scaled.square().sum(-1), (scaled - guess).square().sum(-1))
 
 
 def bss_eval(references: Any, estimates: Any) -> tuple[Tensor, Tensor, Tensor]:

@@ -17,7 +17,7 @@ from tfnmf.engine.settings import one_of, real_number, whole_number
 from tfnmf.errors import InputError
 
 KINDS = ("melodies", "notes")
-DRUMS = "drums"
+DRUMS, MIXTURE = "drums", "mixture"
 AUDIO_SUFFIXES = frozenset(
     {".aac", ".aif", ".aifc", ".aiff", ".au", ".caf", ".flac", ".m4a", ".mp3", ".oga", ".ogg"}
     | {".opus", ".w64", ".wav", ".wma", ".wv"}
@@ -51,7 +51,7 @@ def load_note(path: str | os.PathLike[str], sample_rate: int) -> Tensor:
     return note[int((note.abs() >= 0.01 * note.abs().max()).byte().argmax()) :]
 
 
-def _add(line: Tensor, sound: Tensor, start: int, length: int, sample_rate: int) -> None:
+def play(line: Tensor, sound: Tensor, start: int, length: int, sample_rate: int) -> None:
     """Play `sound` into `line`, damped at the end of `length` samples."""
     piece = sound[: min(length, len(line) - start)].clone()
     fade = min(len(piece), round(_RELEASE_SECONDS * sample_rate))
@@ -66,7 +66,7 @@ def note_sequence(notes: Sequence[Tensor], seconds: float, sample_rate: int) -> 
     sources = torch.zeros(len(notes), len(chords) * length)
     for place, chord in enumerate(chords):
         for index in chord:
-            _add(sources[index], notes[index], place * length, length, sample_rate)
+            play(sources[index], notes[index], place * length, length, sample_rate)
     return sources
 
 
@@ -75,7 +75,7 @@ def melody(notes: Sequence[Tensor], samples: int, rate: int, rng: np.random.Gene
     line, start = torch.zeros(samples), int(rng.uniform(0, min(0.3 * rate, samples / 4)))
     while start < samples:
         length = max(1, round(rng.uniform(*_NOTE_SECONDS) * rate))
-        _add(line, notes[rng.integers(len(notes))] * rng.uniform(0.6, 1), start, length, rate)
+        play(line, notes[rng.integers(len(notes))] * rng.uniform(0.6, 1), start, length, rate)
         start += length + (length // 2 if rng.random() < _REST_CHANCE else 0)
     return line
 
@@ -85,7 +85,7 @@ def beat(drums: Sequence[Tensor], samples: int, rate: int, rng: np.random.Genera
     line, kit = torch.zeros(samples), rng.permutation(len(drums))[:4]
     for start in range(0, samples, max(1, round(rng.uniform(0.2, 0.35) * rate))):
         if start == 0 or rng.random() < 0.75:
-            _add(line, drums[rng.choice(kit)] * rng.uniform(0.5, 1), start, samples, rate)
+            play(line, drums[rng.choice(kit)] * rng.uniform(0.5, 1), start, samples, rate)
     return line
 
 
@@ -95,7 +95,7 @@ def _repeated(
     line = torch.zeros(samples)
     for _ in range(times):
         length = max(1, round(rng.uniform(0.15, 0.4) * samples))
-        _add(line, sound, int(rng.uniform(0, samples - length)), length, rate)
+        play(line, sound, int(rng.uniform(0, samples - length)), length, rate)
     return line
 
 
@@ -126,7 +126,7 @@ class MixtureMaker:
         for name, least in (("tracks", 1), ("sources", 1), ("drums", 0), ("seed", 0)):
             whole_number(name, getattr(self, name), least)
         real_number("seconds", self.seconds, 0.1, MAX_SECONDS)
-        real_number("sample_rate", whole_number("sample_rate", self.sample_rate, 1), 1e3, 192e3)
+        whole_number("sample_rate", self.sample_rate, 1000, 192000)
         if self.kind == "melodies" and self.drums > 1:
             raise InputError("melodies have one stem for all the drums: set drums to 0 or 1")
 
@@ -163,7 +163,7 @@ class MixtureMaker:
         for name, stems in self.make(folder):
             (target / name).mkdir(parents=True)
             mixture = torch.stack(list(stems.values())).sum(0)
-            for stem, audio in (*stems.items(), ("mixture", mixture)):
+            for stem, audio in (*stems.items(), (MIXTURE, mixture)):
                 save_audio(target / name / f"{stem}.wav", audio, self.sample_rate)
             written.append(target / name)
         return written
@@ -174,9 +174,12 @@ class MixtureMaker:
         home = folder / "notes" if (folder / "notes").is_dir() else folder
         found = {sub.name: audio_files(sub) for sub in subfolders(home)}
         found = {name: paths for name, paths in found.items() if paths}
-        found = {name: paths for name, paths in found.items() if name not in (DRUMS, "mixture")}
-        chosen = {one_of("instrument", name, tuple(found)) for name in self.instruments}
-        found = {name: paths for name, paths in found.items() if name in (chosen or found)}
+        found = {name: paths for name, paths in found.items() if name not in (DRUMS, MIXTURE)}
+        for name in self.instruments:
+            one_of("an instrument", name, found)
+        found = {
+            name: paths for name, paths in found.items() if name in (self.instruments or found)
+        }
         unit = "instruments" if self.kind == "melodies" else "notes"
         have = len(found) if self.kind == "melodies" else sum(map(len, found.values()))
         if have < self.sources:

@@ -20,8 +20,10 @@ from tfnmf.errors import InputError
 from tfnmf.models import NMF, load
 from tfnmf.separation import dictionaries as known
 from tfnmf.separation import scores
-from tfnmf.separation.grouping import blind_shares
+from tfnmf.separation.grouping import MAX_COMPONENTS, blind_shares
+from tfnmf.separation.percussion import percussive_shares
 from tfnmf.separation.phase import MAX_ITERATIONS, stream_misi
+from tfnmf.separation.profile import Profile
 from tfnmf.separation.split import Split
 
 HARMONIC_PERCUSSIVE = "harmonic_percussive"
@@ -54,8 +56,10 @@ class Separator:
         if isinstance(self.sources, str) and self.sources != HARMONIC_PERCUSSIVE:
             raise InputError(f"sources is a number or {HARMONIC_PERCUSSIVE}, not {self.sources!r}")
         if self.sources not in (None, HARMONIC_PERCUSSIVE):
-            object.__setattr__(self, "sources", _bounded("sources", self.sources, 1, MAX_SOURCES))
-        object.__setattr__(self, "misi", _bounded("misi", self.misi, 0, MAX_ITERATIONS))
+            object.__setattr__(
+                self, "sources", whole_number("sources", self.sources, 1, MAX_SOURCES)
+            )
+        object.__setattr__(self, "misi", whole_number("misi", self.misi, 0, MAX_ITERATIONS))
         object.__setattr__(self, "free", whole_number("free", self.free, 0))
         if self.score is not None:
             object.__setattr__(self, "score", scores.as_notes(self.score))
@@ -85,9 +89,9 @@ class Separator:
         if self.dictionaries:
             return {}
         if self.sources == HARMONIC_PERCUSSIVE:
-            return {"rank": 24, "window_ms": 64.0}
+            return {"rank": 32, "window_ms": 128.0}
         if isinstance(self.sources, int):
-            return {"rank": 12 * self.sources, "window_ms": 128.0}
+            return {"rank": min(16 * self.sources, 128), "window_ms": 128.0}
         return {"window_ms": 128.0} if self.score else {}
 
     def check(self, model: Model, stft: STFT) -> None:
@@ -99,7 +103,10 @@ class Separator:
             choices = " or ".join(scores.SCORE_MODELS)
             raise InputError(f"a score starts the model {choices}, not {model.name}")
         if isinstance(self.sources, int) and not model.is_auto:
-            _check_enough(model, self.sources)
+            _check_components(
+                known.joined(self.dictionaries, model, 0)[0] if self.dictionaries else model,
+                self.sources,
+            )
 
     def prepare(self, model: Model, stft: STFT, frames: int) -> tuple[Model, dict[str, Any]]:
         """The model to fit, and the `fixed` or `init` to pass to its `fit`."""
@@ -128,11 +135,15 @@ class Separator:
             width = max(2, len(str(fit.n_components - 1)))
             each = {f"component_{i:0{width}}": [i] for i in range(fit.n_components)}
             return Split.of_groups(fit, each)
-        rate = sample_rate or fit.stft.sample_rate
         if isinstance(self.sources, str):
-            return Split(fit, ["harmonic", "percussive"], blind_shares(fit, 2, audio, rate))
-        names = [f"source_{i + 1}" for i in range(self.sources)]
-        return Split(fit, names, blind_shares(fit, self.sources, audio, rate))
+            profile, names = Profile.of(fit), ["harmonic", "percussive"]
+            shares = percussive_shares(profile)
+        else:
+            _check_components(fit.model, self.sources)
+            profile = Profile.of(fit, audio() if audio else None, sample_rate)
+            names = [f"source_{i + 1}" for i in range(self.sources)]
+            shares = blind_shares(profile, self.sources)
+        return Split.of_shares(fit, names, shares, profile.levels)
 
     def render(self, split: Split, audio: Audio, sample_rate: int) -> Iterator[Tensor]:
         """Consecutive blocks [stems, channels, n] of the stems' audio."""
@@ -155,11 +166,7 @@ class Separator:
         """Fit audio [channels, samples], resampled if the STFT has another rate."""
         stft = replace(stft, sample_rate=stft.sample_rate or sample_rate)
         self.check(model, stft)
-        if stft.sample_rate != sample_rate:
-            resampled = soxr.resample(audio.T.cpu().numpy(), sample_rate, stft.sample_rate)
-            padded = np.pad(resampled, ((0, int(not len(resampled))), (0, 0)))
-            audio = torch.from_numpy(padded).T.to(audio.device)
-        V = spectrogram(audio, stft)
+        V = spectrogram(resampled(audio, sample_rate, stft.sample_rate), stft)
         model, given = self.prepare(model, stft, V.shape[-1])
         return model.fit(V, stft=stft, **given, **options)
 
@@ -175,14 +182,20 @@ class Separator:
         return {} if self.dictionaries and len(groups) == 1 else groups
 
 
-def _bounded(name: str, value: Any, least: int, most: int) -> int:
-    number = whole_number(name, value, least)
-    if number > most:
-        raise InputError(f"{name} is at most {most}, not {number}")
-    return number
+def resampled(audio: Tensor, rate: int, target: int | None) -> Tensor:
+    """Audio [channels, samples] at another rate, with at least one sample."""
+    if target in (None, rate):
+        return audio
+    samples = soxr.resample(audio.T.cpu().numpy(), rate, target)
+    samples = np.pad(samples, ((0, int(not len(samples))), (0, 0)))
+    return torch.from_numpy(samples).T.to(audio.device)
 
 
-def _check_enough(model: Model, sources: int) -> None:
+def _check_components(model: Model, sources: int) -> None:
+    if model.n_components > MAX_COMPONENTS:
+        raise InputError(
+            f"at most {MAX_COMPONENTS} components can be grouped, not {model.n_components}"
+        )
     if model.n_components < sources:
         raise InputError(
             f"{sources} sources need as many components, and the model has "

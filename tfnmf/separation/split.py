@@ -1,6 +1,6 @@
 """How a fit's components are shared out among stems."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +10,14 @@ from tfnmf.engine import Fit
 
 ALL = slice(None)
 
+_CELLS_AT_ONCE = 2**18
+
+
+def frame_blocks(fit: Fit) -> list[slice]:
+    """The fit's frames, in pieces whose spectrograms stay in a CPU's cache."""
+    step = max(1, _CELLS_AT_ONCE // fit.bins)
+    return [slice(first, first + step) for first in range(0, fit.frames, step)]
+
 
 @dataclass(frozen=True, eq=False)
 class Split:
@@ -17,41 +25,35 @@ class Split:
 
     shares: [stems, components, T or 1], the fraction of each component that a stem gets in each
         frame. They sum to 1 over the stems.
+    groups: for each stem, the components of which it has the most.
     """
 
     fit: Fit
     names: list[str]
     shares: Tensor
+    groups: list[list[int]]
 
     @classmethod
-    def of_groups(cls, fit: Fit, groups: dict[str, Sequence[int]]) -> "Split":
+    def of_groups(cls, fit: Fit, groups: Mapping[str, Sequence[int]]) -> "Split":
         shares = torch.zeros(len(groups), fit.n_components, 1)
         for row, members in zip(shares, groups.values(), strict=True):
             row[list(members)] = 1
-        return cls(fit, list(groups), shares)
+        return cls(fit, list(groups), shares, [list(members) for members in groups.values()])
 
-    @property
-    def groups(self) -> list[list[int]]:
-        """For each stem, the components of which it has the largest share."""
-        shares = self.shares.cpu()
-        if shares.shape[-1] > 1:
-            shares = shares * loudness(self.fit).cpu()
-        owners = shares.sum(-1).argmax(0)
-        return [(owners == stem).nonzero()[:, 0].tolist() for stem in range(len(self.names))]
+    @classmethod
+    def of_shares(cls, fit: Fit, names: list[str], shares: Tensor, levels: Tensor) -> "Split":
+        """levels: [components, T], how much each frame's shares count."""
+        owners = (shares * levels).sum(-1).argmax(0)
+        groups = [(owners == stem).nonzero()[:, 0].tolist() for stem in range(len(names))]
+        return cls(fit, names, shares, groups)
 
     def parts(self, frames: slice = ALL) -> Tensor:
         """The stems' spectrograms [stems, F, t]."""
         shares = self.shares if self.shares.shape[-1] == 1 else self.shares[..., frames]
-        total = self.fit.component(0, frames).new_zeros(len(self.names), 1, 1)
+        count = len(range(*frames.indices(self.fit.frames)))
+        total = self.fit.factors["activations"].new_zeros(len(self.names), self.fit.bins, count)
         for index in range(self.fit.n_components):
             component = self.fit.component(index, frames)
-            if index == 0:
-                total = total.expand(-1, *component.shape).clone()
             for stem in shares[:, index].any(-1).nonzero()[:, 0].tolist():
                 total[stem].addcmul_(component, shares[stem, index].to(component))
         return total
-
-
-def loudness(fit: Fit) -> Tensor:
-    """Each component's sum over the bins, [components, T]."""
-    return torch.stack([fit.component(i).sum(0) for i in range(fit.n_components)])

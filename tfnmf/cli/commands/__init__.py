@@ -72,10 +72,22 @@ COMMANDS = {
     "evaluate": Command(
         "DATASET output=DIR",
         "score separations against reference stems",
-        "DATASET has a folder for each track, with mixture.wav and its stems.",
+        "DATASET has a folder for each track, with its stems and perhaps mixture.wav; `mix`\n"
+        "makes one. Writes DIR/scores.csv, summary.csv and tracks.csv, with the spectrogram\n"
+        "SNR, SI-SDR and BSS Eval under blind and under oracle grouping.",
         ("duets/ output=out", "duets/ output=out -m model=nmf,markov divergence=kl,is"),
         (*_MODEL, *_KNOWN, *_STEMS, "evaluate", "overwrite"),
         sweeps=True,
+    ),
+    "mix": Command(
+        "FOLDER output=DIR",
+        "make a dataset for evaluate from single notes and drums",
+        "FOLDER holds notes/<instrument>/ and perhaps drums/. The same seed gives the same set.",
+        (
+            "samples/ output=duets mix.tracks=40",
+            "samples/ output=bands mix.sources=3 mix.drums=1 mix.stereo=true",
+        ),
+        (*_ANY, "mix"),
     ),
     "report": Command(
         "FACTORS output=FILE",

@@ -1,0 +1,260 @@
+"""Measure every figure of docs/separation.md, as mean SI-SDR improvements in dB.
+
+    python scripts/measure_separation.py AUDIO_FOLDER [SECTION ...] [--tuning]
+
+Only instruments that tuning has not heard are used, or with --tuning only those that it has.
+"""
+
+import argparse
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import librosa
+import numpy as np
+import separation_sets as sets
+import sklearn.cluster
+import sklearn.decomposition
+import torch
+from separation_sets import RATE
+from torch import Tensor
+
+from tfnmf import NMF, STFT, Fit, separate
+from tfnmf.audio import spectrogram, stream_stems
+from tfnmf.separation import MixtureMaker, Separator, Track, find_tracks, si_sdr
+from tfnmf.separation.evaluation import Scorer, adapt
+from tfnmf.separation.grouping import WEIGHTS, blind_shares
+from tfnmf.separation.measures import best_order
+from tfnmf.separation.mixtures import audio_files, load_note, melody, play
+from tfnmf.separation.phase import misi
+from tfnmf.separation.profile import Profile
+from tfnmf.separation.scores import Note
+from tfnmf.separation.split import Split
+
+Scores = Iterator[tuple[str, float]]
+Names = tuple[str, ...]
+
+DUETS = 42  # Twice each pair of seven instruments.
+TIMBRE = ("envelope", "formants")
+SHAPE = ("attack", "speed", "swell")
+
+
+def magnitude(rate: int = RATE, window_ms: float = 128) -> STFT:
+    return STFT.from_ms(window_ms, sample_rate=rate, power=1.0)
+
+
+def gains(true: Tensor, stems: Tensor, *, ordered: bool = False) -> Tensor:
+    """Each source's improvement, for sources and stems [K, C, n]."""
+    true, stems = true.flatten(1), stems.flatten(1)
+    stems = stems if ordered else stems[best_order(true, stems)]
+    return si_sdr(true, stems) - si_sdr(true, true.sum(0))
+
+
+def gain(true: Tensor, stems: Tensor, *, ordered: bool = False) -> float:
+    return float(gains(true, stems, ordered=ordered).mean())
+
+
+def masked(mixture: Tensor, parts: Tensor, stft: STFT) -> Tensor:
+    return torch.cat(
+        list(stream_stems(mixture, lambda t: parts[..., t], parts.shape[-1], stft)), -1
+    )
+
+
+def scikit_learn(true: Tensor, rate: int, rank: int, window_ms: float) -> float:
+    """The usual recipe: KL NMF, then k-means on the templates' MFCCs."""
+    mixture, stft = true.sum(0), magnitude(rate, window_ms)
+    model = sklearn.decomposition.NMF(
+        rank, init="nndsvda", solver="mu", beta_loss=1, max_iter=200, random_state=0
+    )
+    templates = model.fit_transform(spectrogram(mixture, stft).numpy())
+    mel = librosa.feature.melspectrogram(S=templates**2, sr=rate, n_mels=40)
+    mfcc = librosa.feature.mfcc(S=librosa.power_to_db(mel), n_mfcc=13)[1:].T
+    owners = sklearn.cluster.KMeans(len(true), n_init=10, random_state=0).fit_predict(mfcc)
+    parts = [templates[:, owners == k] @ model.components_[owners == k] for k in range(len(true))]
+    return gain(true, masked(mixture, torch.from_numpy(np.stack(parts)), stft))
+
+
+def compared(true: Tensor, rate: int = RATE, *, thorough: bool = False) -> Scores:
+    """Blind grouping with its floor and its ceilings. The fit is that of `tfnmf.separate`."""
+    mixture, stft, separator = true.sum(0), magnitude(rate), Separator(len(true))
+    fit = separator.fit(mixture, rate, NMF(separator.defaults()["rank"]), stft)
+    track = Track(mixture, {str(i): stem for i, stem in enumerate(true)}, rate)
+    scorer = Scorer(fit, separator, track, ["si_sdr"])
+    for name, rows in (("blind", scorer.own()), ("oracle grouping", scorer.oracle())):
+        yield name, float(np.mean([row["si_sdr_improvement"] for row in rows]))
+    yield "scikit-learn, 8 a source", scikit_learn(true, rate, 8 * len(true), 128)
+    if not thorough:
+        return
+    yield "scikit-learn, 8 a source, 64 ms", scikit_learn(true, rate, 8 * len(true), 64)
+    yield "scikit-learn, 16 a source", scikit_learn(true, rate, 16 * len(true), 128)
+    ideal = torch.stack([spectrogram(stem, stft) for stem in true])
+    yield "ideal ratio mask", gain(true, masked(mixture, ideal, stft))
+    yield from ablations(true, fit)
+
+
+def ablations(true: Tensor, fit: Fit) -> Scores:
+    profile, timing = Profile.of(fit), tuple(name for name in WEIGHTS if name not in TIMBRE + SHAPE)
+
+    def without(*cues: str, local: bool = True, n_iter: int = 0) -> float:
+        shares = blind_shares(profile, len(true), WEIGHTS | dict.fromkeys(cues, 0.0), local=local)
+        split = Split.of_shares(fit, [""] * len(true), shares, profile.levels)
+        return gain(
+            true, torch.cat(list(Separator(misi=n_iter).render(split, true.sum(0), RATE)), -1)
+        )
+
+    yield "blind, without timing cues", without(*timing, local=False)
+    yield "blind, without timbre cues", without(*TIMBRE)
+    yield "blind, without shape cues", without(*SHAPE)
+    yield "blind, shares constant in time", without(local=False)
+    yield "blind, misi=10", without(n_iter=10)
+
+
+def duets(folder: Path, names: Names, count: int = DUETS) -> Iterator[dict[str, Tensor]]:
+    return (stems for _, stems in MixtureMaker(tracks=count, instruments=names).make(folder))
+
+
+def stacked(stems: Iterable[Tensor]) -> Tensor:
+    return torch.stack(list(stems))
+
+
+def blind(folder: Path, names: Names) -> Scores:
+    for stems in duets(folder, names):
+        yield from compared(stacked(stems.values()), thorough=True)
+
+
+def harder(folder: Path, names: Names) -> Scores:
+    for index in range(12):
+        duet = sets.sources(folder, names, "melodies", index)
+        cases = {
+            style: sets.sources(folder, names, style, index)[:, None]
+            for style in ("in_step", "ringing", "chords", "trios")
+        }
+        cases["mono"] = duet[:, None]
+        cases["panned"] = sets.in_stereo(duet, index, room=False)
+        cases["room"] = sets.in_stereo(duet, index, room=True)
+        for case, true in cases.items():
+            yield from ((f"{case}: {name}", score) for name, score in compared(true))
+
+
+def songs(folder: Path, names: Names) -> Scores:
+    for path in find_tracks(folder / "stems"):
+        track = Track.load(path)
+        scores = compared(stacked(track.stems.values()), track.sample_rate)
+        yield from ((f"{path.name}: {name}", score) for name, score in scores)
+
+
+def percussion(folder: Path, names: Names) -> Scores:
+    made = MixtureMaker(tracks=21, drums=1, instruments=names).make(folder)
+    tracks = [("notes", Track(stacked(s.values()).sum(0), s, RATE)) for _, s in made]
+    tracks += [(path.name, Track.load(path)) for path in find_tracks(folder / "stems")]
+    for name, track in tracks:
+        if "drums" not in track.stems:
+            continue
+        true = stacked(adapt(Separator("harmonic_percussive"), track)[1].stems.values())
+        ours = separate(true.sum(0), track.sample_rate, "harmonic_percussive")
+        yield f"{name}: tfnmf", gain(true, ours, ordered=True)
+        for scale in (0.25, 0.5, 1, 2):
+            n_fft = int(2048 * scale)
+            theirs = librosa.effects.hpss(true.sum(0).numpy(), n_fft=n_fft, hop_length=n_fft // 4)
+            score = gain(true, torch.from_numpy(np.stack(theirs)), ordered=True)
+            yield f"{name}: librosa, n_fft={n_fft}", score
+
+
+def learned(audio: Tensor, rank: int) -> Fit:
+    return NMF(rank).fit(magnitude()(audio), stft=magnitude())
+
+
+def dictionaries(folder: Path, names: Names) -> Scores:
+    rng = np.random.default_rng(1000)
+    lessons = {n: melody(sets.sounds(folder / "notes" / n), 20 * RATE, RATE, rng) for n in names}
+    books = {rank: {n: learned(x, rank) for n, x in lessons.items()} for rank in (8, 24)}
+    for stems in duets(folder, names):
+        true = stacked(stems.values())
+        for rank, fits in books.items():
+            both = separate(true.sum(0), RATE, dictionaries={name: fits[name] for name in stems})
+            yield f"two dictionaries of {rank}", gain(true, both, ordered=True)
+        first = next(iter(stems))
+        one = separate(true.sum(0), RATE, dictionaries={first: books[24][first]}, free=8)
+        yield "one dictionary of 24, free=8", gain(true, one, ordered=True)
+
+
+def noise(folder: Path, names: Names) -> Scores:
+    """Phrases under pink noise and mains hum, as loud as they are."""
+    rng = np.random.default_rng(0)
+
+    def hiss_and_hum(samples: int) -> Tensor:
+        white = np.fft.rfft(rng.normal(size=samples))
+        pink = np.fft.irfft(white / np.sqrt(np.fft.rfftfreq(samples) + 20 / RATE), samples)
+        hum = sum(np.sin(2 * np.pi * 50 * k * np.arange(samples) / RATE) / k for k in range(1, 9))
+        return torch.from_numpy(pink / pink.std() + hum).float()
+
+    known = {"noise": learned(hiss_and_hum(3 * RATE), 2)}
+    for phrase in sets.phrases(folder):
+        parts = (hiss_and_hum(len(phrase)), phrase)
+        true = stacked(part / part.std() for part in parts)[:, None]
+        stems = separate(true.sum(0), RATE, dictionaries=known, free=16)
+        yield "the phrase, with free=16", float(gains(true, stems, ordered=True)[1])
+
+
+def score(folder: Path, names: Names) -> Scores:
+    """The pitches are those in the files' names, as in flute_Cs5.flac."""
+    for index in range(21):
+        rng = np.random.default_rng(index)
+        true, notes = torch.zeros(2, 1, 10 * RATE), []
+        for part, name in zip(true, rng.permutation(names), strict=False):
+            paths, start = audio_files(folder / "notes" / name), 0.0
+            while start < 9:
+                path, seconds = paths[rng.integers(len(paths))], rng.uniform(0.3, 1)
+                play(part[0], load_note(path, RATE), int(start * RATE), int(seconds * RATE), RATE)
+                notes.append(Note(path.stem.rpartition("_")[2], start, start + seconds, name))
+                start += seconds
+            part /= part.std()
+        yield "exact times", gain(true, separate(true.sum(0), RATE, score=notes), ordered=True)
+        shifts = rng.uniform(-0.1, 0.1, len(notes))
+        rough = [
+            replace(note, start=max(0, note.start + shift), end=note.end + shift)
+            for note, shift in zip(notes, shifts, strict=True)
+        ]
+        stems = separate(true.sum(0), RATE, score=rough)
+        yield "times off by up to 0.1 s", gain(true, stems, ordered=True)
+
+
+def phase(folder: Path, names: Names) -> Scores:
+    """What MISI could give: here it is handed the true magnitudes."""
+    for stems in duets(folder, names, 21):
+        true, stft = stacked(stems.values()), magnitude()
+        for n_iter in (0, 10):
+            estimates = misi(true.sum(0), stft(true), stft, n_iter)
+            yield f"true magnitudes, misi={n_iter}", gain(true, estimates, ordered=True)
+
+
+SECTIONS: dict[str, Callable[[Path, Names], Scores]] = {
+    section.__name__: section
+    for section in (blind, harder, songs, percussion, dictionaries, noise, score, phase)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}")
+    parser.add_argument("--tuning", action="store_true")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"no section {unknown.pop()}; choose from {', '.join(SECTIONS)}")
+    names = sets.TUNING if arguments.tuning else sets.held_out(arguments.folder)
+    print("instruments:", ", ".join(names))
+    for section in arguments.sections or SECTIONS:
+        results = defaultdict(list)
+        for name, value in SECTIONS[section](arguments.folder, names):
+            results[name].append(value)
+        print(f"\n{section:<44}  mean  ± s.e.  median   least  tracks")
+        for name, values in results.items():
+            mean, error = np.mean(values), np.std(values) / np.sqrt(max(1, len(values) - 1))
+            spread = f"{np.median(values):8.2f}{min(values):8.2f}{len(values):8}"
+            print(f"{name:<44}{mean:6.2f}{error:8.2f}{spread}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
