@@ -76,7 +76,7 @@ class Canvas:
         return Chart(title, self.time, self.frequency, (), decibels, Axis("dB", -depth, 0))
 
     def spectra(self, title: str, values: Tensor, shade: str = "", each: str = "") -> Chart:
-        """Spectra [bins] or [bins, n] in dB below their peak; several are labelled `each` 1, 2, …"""
+        """Spectra [bins] or [bins, n] in dB below their peak; `each` labels one of several."""
         levels = self.decibels(values.reshape(self.bins, -1).double().numpy())
         curves = []
         for number, level in enumerate(levels.T):

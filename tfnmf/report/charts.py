@@ -62,14 +62,12 @@ class Axis:
 
     def _warped_ticks(self, most: int) -> list[float]:
         assert self.knee
-        decades = range(
-            math.floor(math.log10(max(self.low, self.knee / 2))),
-            math.ceil(math.log10(self.high)) + 1,
-        )
+        least = max(self.low, self.knee / 2)
+        decades = range(math.floor(math.log10(least)), math.ceil(math.log10(self.high)) + 1)
         kept: list[float] = []
-        for value in (k * 10.0**decade for k in (1, 3) for decade in decades):
-            apart = all(abs(self.place(value) - self.place(other)) > 0.8 / most for other in kept)
-            if self.low <= value <= self.high and apart:
+        for value in (k * 10.0**decade for k in (1, 3, 2, 5) for decade in decades):
+            apart = all(abs(self.place(value) - self.place(other)) > 0.6 / most for other in kept)
+            if least <= value <= self.high and apart:
                 kept.append(value)
         return sorted(kept)
 

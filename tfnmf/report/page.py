@@ -98,7 +98,8 @@ def _link(relative: PathLike) -> str:
 
 def _facts(fit: Fit) -> list[tuple[str, str]]:
     stft = fit.stft
-    facts = [(type(fit.model).__name__, "model"), (f"{fit.n_components}", "components")]
+    count = fit.n_components
+    facts = [(type(fit.model).__name__, "model"), (f"{count}", "component" + "s" * (count > 1))]
     if not fit.frames:
         return [*facts, (f"{fit.bins:,}", "bins in this dictionary")]
     if stft and stft.sample_rate:

@@ -92,7 +92,7 @@ def draw(
         notes.append(f"Only {MAX_ROWS} of the {fit.n_components} components are shown.")
     return Sheet(
         _spectrograms(canvas, heard, whole) if fit.frames else [],
-        view.details(),
+        view.details(whole),
         _cost_chart(fit),
         components,
         [] if own_stems else _sources(fit, canvas, unit, stems, groups),
@@ -193,12 +193,15 @@ def _cost_chart(fit: Fit) -> Chart:
     if fit.frames:
         title, unit = "Cost", "iteration"
         x = np.minimum(CHECK_EVERY * np.arange(len(costs)), int(fit.n_iter))
+        if len(costs) > 3 and costs[0] > 2 * costs[1]:  # It would flatten all the rest.
+            title, x, costs = f"Cost, from {costs[0]:.5g} at the start", x[1:], costs[1:]
     else:
         title, unit, x = "Cost a frame", "mini-batch", np.arange(1, len(costs) + 1)
     positive = costs[np.isfinite(costs) & (costs > 0)]
     y = Axis("", 0, 1)
     if len(positive):
         low, high = float(positive.min()), float(positive.max())
-        y = Axis("", low / 1.15, high * 1.15, knee=low / 100)
+        margin = max(high / low, 1.01) ** 0.08
+        y = Axis("", low / margin, high * margin, knee=low / 100)
     curves = [Curve(x, costs.clip(y.low), colour(0), style) for style in ("line", "dots")]
     return Chart(title, Axis(unit, 0, max(int(x[-1]), 1), whole=True), y, curves)

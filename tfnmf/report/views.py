@@ -23,7 +23,7 @@ class View:
     def __init__(self, fit: Fit, canvas: Canvas) -> None:
         self.fit, self.factors, self.canvas = fit, fit.factors, canvas
 
-    def details(self) -> list[Chart]:
+    def details(self, whole: Tally) -> list[Chart]:
         """Charts of the fit as a whole."""
         return []
 
@@ -35,6 +35,11 @@ class View:
 
     def courses(self, index: int, tally: Tally) -> list[Chart]:
         return [self.canvas.envelope("Activation", tally.level, colour(index))]
+
+    def mean_spectrum(self, index: int, tally: Tally) -> list[Chart]:
+        """How a component sounds, where no single factor says so. A dictionary has none."""
+        chart = self.canvas.spectra("Mean spectrum", tally.spectrum, colour(index))
+        return [chart] if self.fit.frames else []
 
     @cached_property
     def sampled(self) -> Fit:
@@ -55,12 +60,16 @@ class View:
 
 
 class ARMAView(View):
+    def spectra(self, index: int, tally: Tally) -> list[Chart]:
+        return super().spectra(index, tally) + self.mean_spectrum(index, tally)
+
     def courses(self, index: int, tally: Tally) -> list[Chart]:
         canvas = self.canvas
         flat = self.sampled.factors | {"templates": torch.ones_like(self.factors["templates"])}
         image = canvas.rows(replace(self.sampled, factors=flat).component(index))
-        # Poles on the unit circle make peaks that would leave all the rest black.
-        levels = canvas.decibels(image, float(np.quantile(image, 0.995)))
+        # Template and filters can trade any fixed spectrum, which would drown what moves.
+        levels = canvas.decibels(image)
+        levels -= np.quantile(levels, 0.95, axis=1, keepdims=True)
         audible = canvas.amplitude(tally.level) > _AUDIBLE
         tracks = [
             Curve(canvas.times, np.where(audible, track, np.nan), ON_IMAGE, "dots")
@@ -68,7 +77,7 @@ class ARMAView(View):
         ]
         title = f"Time-frequency activation{', with resonances' if tracks else ''}"
         return [
-            replace(canvas.picture(title, levels), curves=tracks),
+            replace(canvas.picture(title, levels, 40), curves=tracks),
             *super().courses(index, tally),
         ]
 
@@ -83,7 +92,13 @@ class ARMAView(View):
 class MarkovView(View):
     def spectra(self, index: int, tally: Tally) -> list[Chart]:
         templates = self.factors["templates"][:, index]
-        return [self.canvas.spectra("State spectra", templates, colour(0), "state")]
+        chart = self.canvas.spectra("State spectra", templates)
+        # One above the other, as in the path's chart: overlaid, they would hide each other.
+        ridges = [
+            Curve(curve.x, state + 0.5 + chart.y.place(curve.y), colour(state))
+            for state, curve in enumerate(chart.curves)
+        ]
+        return [replace(chart, y=Axis.counting("state", len(ridges)), curves=ridges)]
 
     def courses(self, index: int, tally: Tally) -> list[Chart]:
         canvas, states = self.canvas, self.factors["templates"].shape[-1]
@@ -114,11 +129,11 @@ class ConvolutiveView(View):
 
 
 class ShiftedView(View):
-    def details(self) -> list[Chart]:
+    def details(self, whole: Tally) -> list[Chart]:
         fit, canvas = self.sampled, self.canvas
         if not (isinstance(fit, ShiftedFit) and fit.frames and self._per_octave):
             return []
-        pitch = fit.pitch().double().numpy()
+        pitch = np.where(canvas.amplitude(whole.level) > _AUDIBLE, fit.pitch().numpy(), np.nan)
         if np.isnan(pitch).all():
             return []
         low, high = float(np.nanmin(pitch)) / 1.15, float(np.nanmax(pitch)) * 1.15
@@ -143,7 +158,7 @@ class ShiftedView(View):
 
 
 class SourceFilterView(View):
-    def details(self) -> list[Chart]:
+    def details(self, whole: Tally) -> list[Chart]:
         charts = []
         for part, most in (("excitation", 1), ("filter", _MOST_CURVES)):
             spectra, title = self.factors[f"{part}s"], f"{part.title()}s"
@@ -155,10 +170,8 @@ class SourceFilterView(View):
 
     def spectra(self, index: int, tally: Tally) -> list[Chart]:
         own = self.factors[f"{self._split}s"][:, index]
-        charts = [self.canvas.spectra(self._split.title(), own, colour(index))]
-        if self.fit.frames:
-            charts.append(self.canvas.spectra("Mean spectrum", tally.spectrum, colour(index)))
-        return charts
+        chart = self.canvas.spectra(self._split.title(), own, colour(index))
+        return [chart, *self.mean_spectrum(index, tally)]
 
     def courses(self, index: int, tally: Tally) -> list[Chart]:
         gains, other = self._own_gains(index), "excitation" if self._split == "filter" else "filter"
@@ -174,8 +187,8 @@ class SourceFilterView(View):
 
 
 class ShiftedSourceFilterView(ShiftedView, SourceFilterView):
-    def details(self) -> list[Chart]:
-        return ShiftedView.details(self) + SourceFilterView.details(self)
+    def details(self, whole: Tally) -> list[Chart]:
+        return ShiftedView.details(self, whole) + SourceFilterView.details(self, whole)
 
     def _shift_gains(self, index: int) -> Tensor:
         return self._own_gains(index).sum(0)
