@@ -198,7 +198,7 @@ def _key(word: str) -> str:
 
 def _leaves() -> list[str]:
     sections = {field.name: field.type for field in fields(Config) if is_dataclass(field.type)}
-    nested = [f"{name}.{field.name}" for name, kind in sections.items() for field in fields(kind)]  # type: ignore[arg-type]
+    nested = [f"{name}.{field.name}" for name, kind in sections.items() for field in fields(kind)]
     return ["model.rank", "model.states", *nested]
 
 
