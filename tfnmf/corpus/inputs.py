@@ -51,7 +51,7 @@ def find_inputs(inputs: Inputs, *, exclude: Iterable[PathLike] = ()) -> list[Sou
         raise InputError("no input was given: name a file, a folder, a glob or a manifest")
     excluded = {os.path.realpath(folder) for folder in exclude}
     names: dict[str, str] = {}
-    for item in map(os.fspath, listed):
+    for item in [os.fspath(item) for item in listed]:
         found = list(_expand(item, excluded))
         if not found:
             raise InputError(f"no audio files were found in {item}")

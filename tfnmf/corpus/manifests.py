@@ -1,6 +1,5 @@
 """Lists of files, as people, Notepad and spreadsheets save them."""
 
-import codecs
 import csv
 import io
 import json
@@ -12,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from tfnmf.errors import InputError
+from tfnmf.files import unicode_encoding
 
 MANIFEST_SUFFIXES = (".txt", ".csv", ".tsv", ".jsonl")
 # In order of preference, without case, spaces or underscores.
@@ -32,7 +32,7 @@ def read_manifest(manifest: Path) -> list[Path]:
     except OSError as error:
         raise InputError(f"{manifest} cannot be read ({error.strerror})") from None
     try:
-        return _paths(manifest, raw.decode(_unicode_encoding(raw)))
+        return _paths(manifest, raw.decode(unicode_encoding(raw)))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
     # A file does not say its code page, so accept one only if the names it spells exist.
@@ -47,16 +47,6 @@ def read_manifest(manifest: Path) -> list[Path]:
 
 def _under(path: Path, folder: Path) -> str:
     return str(path).removeprefix(str(folder))
-
-
-def _unicode_encoding(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if raw.count(0) > len(raw) // 5:
-        return "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    return "utf-8-sig"
 
 
 def _paths(manifest: Path, text: str) -> list[Path]:

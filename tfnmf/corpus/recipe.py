@@ -40,7 +40,7 @@ class Recipe:
     def stft_at(self, sample_rate: int) -> STFT:
         """The STFT for audio of this rate. Audio is resampled if the result's rate differs."""
         rate = self.stft.sample_rate or sample_rate
-        settings = self.stft.settings() | {"sample_rate": rate}
+        settings: dict[str, Any] = self.stft.settings() | {"sample_rate": rate}
         for name, duration in (("n_fft", self.window_ms), ("hop", self.hop_ms)):
             if duration:
                 settings[name] = max(1, round(duration * rate / 1000))
