@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import tfnmf
-from tests.models.cases import CASES, assert_near, assert_sound, data
-from tfnmf.engine import DictionaryLearner
+from tests.models.cases import CASES, assert_near, assert_sound, at_beta, data
+from tfnmf.engine import DictionaryLearner, fitting, rule, tiles
 
 NMF = tfnmf.NMF(3)
 
@@ -87,9 +87,9 @@ def test_the_guard_undoes_a_bad_stretch(poison):
 
     @dataclass(frozen=True)
     class Faulty(tfnmf.NMF):
-        def step(self, factors, tiled, rule):
+        def step(self, *arguments):
             calls.append(None)
-            factors = super().step(factors, tiled, rule)
+            factors = super().step(*arguments)
             if len(calls) == 20:
                 factors["activations"] = factors["activations"] * torch.tensor([poison, 1]).view(
                     2, 1, 1
@@ -108,12 +108,28 @@ def test_fast_updates_beat_plain_ones(beta):
     assert (fast < plain).all()
 
 
-def test_a_long_items_start_is_better_and_its_own():
-    V = data(2, 20, 700, dtype=torch.float64)
-    batch = NMF.fit(V, n_iter=3, lengths=[601, 200])
-    assert_near(batch[0].reconstruct(), NMF.fit(V[0, :, :601], n_iter=3).reconstruct(), 1e-6)
-    assert_near(batch[1].reconstruct(), NMF.fit(V[1, :, :200], n_iter=3).reconstruct(), 1e-6)
-    assert batch.cost[0] < 0.8 * NMF.fit(V[0, :, :601], n_iter=3, start="random").cost
+@pytest.mark.parametrize("name", ["nmf", "arma"])
+def test_a_long_items_start_is_its_own(name):
+    model, V, lengths = CASES[name], data(3, 20, 700, dtype=torch.float64), [601, 511, 200]
+    batch = model.fit(V, n_iter=3, lengths=lengths)
+    for item, frames in enumerate(lengths):
+        alone = model.fit(V[item, :, :frames], n_iter=3)
+        assert_near(batch[item].reconstruct(), alone.reconstruct(), 1e-6)
+
+
+def test_a_long_items_start_is_better():
+    V = data(20, 601)
+    assert NMF.fit(V, n_iter=3).cost < 0.8 * NMF.fit(V, n_iter=3, start="random").cost
+
+
+@pytest.mark.parametrize("model", CASES.values(), ids=CASES)
+@pytest.mark.parametrize("beta", [0.5, 1, 2])
+def test_tiles_and_blocks_do_not_change_the_result(model, beta, monkeypatch):
+    model, V = at_beta(model, beta), data(20, 70, dtype=torch.float64)
+    whole = model.fit(V, n_iter=12)
+    for module in (tiles, fitting, rule):
+        monkeypatch.setattr(module, "tile_budget", lambda device: 100)
+    assert_near(model.fit(V, n_iter=12).reconstruct(), whole.reconstruct(), 1e-6)
 
 
 def test_nndsvd_follows_the_singular_vectors():

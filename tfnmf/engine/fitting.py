@@ -114,7 +114,7 @@ def _fit_group(
     end = descend(
         model,
         data,
-        factors,
+        {name: factors.pop(name) for name in list(factors)},  # so that the loop can free them
         rule,
         options.n_iter,
         tol=options.tol,
@@ -125,7 +125,7 @@ def _fit_group(
     factors = model.finish(end.factors, rule) if options.n_iter else dict(end.factors)
 
     gains, top = factors["activations"], torch.finfo(batch.dtype).max
-    factors["activations"] = (gains * per_item(data.scale.to(gains.dtype), gains)).clamp_max(top)
+    factors["activations"] = (gains * per_item(data.scale.to(gains.dtype), gains)).clamp_max_(top)
     public = {}
     for name in model.axes:
         value = model.crop(name, factors[name], slice(batch.V.shape[-1]))

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from tfnmf.engine.rule import TINY, Factors, Rule, per_item
+from tfnmf.engine.rule import TINY, Factors, Rule, blockwise, per_item
 from tfnmf.engine.tiles import Tiles
 
 if TYPE_CHECKING:
@@ -35,16 +36,25 @@ def checks_in(n_iter: int) -> int:
 
 
 def _extrapolate(
-    model: "Model", factors: Factors, previous: Factors, weight: Tensor, rule: Rule
+    model: "Model", factors: Factors, previous: Factors, weight: Tensor, rule: Rule, additive: bool
 ) -> Factors:
-    """θ·(1 + a·(θ/θ_prev − 1)): repeats a share of the last growth, and stays positive."""
-    ahead = dict(factors)
-    for name in model.extrapolated:
-        if name in factors and rule.learns(name):
-            now = factors[name]
-            growth = (now / (previous[name] + TINY)).clamp_max_(_MAX_GROWTH)
-            ahead[name] = rule.move(name, now, now.lerp(now * growth, per_item(weight, now)))
-    return ahead
+    """θ·(1 + a·(θ/θ_prev − 1)): repeats a share of the last growth, and stays positive.
+
+    `additive` takes θ + a·(θ − θ_prev) where θ grew: least squares punish an overshoot hard.
+    """
+
+    def further(name: str, now: Tensor, before: Tensor) -> Tensor:
+        if additive:
+            growth = 1 + (now - before) / (torch.maximum(now, before) + TINY)
+        else:
+            growth = (now / (before + TINY)).clamp_max_(_MAX_GROWTH)
+        return now.lerp(now * growth, per_item(weight, now)).clamp(min=rule.floor(name, now))
+
+    return factors | {
+        name: rule.hold(name, blockwise(partial(further, name), factors[name], previous[name]))
+        for name in model.extrapolated
+        if name in factors and rule.learns(name)
+    }
 
 
 def _choose(condition: Tensor, new: Factors, old: Factors) -> Factors:
@@ -102,11 +112,11 @@ def descend(
             with torch.set_grad_enabled(wants_grad and iteration >= grad_from):
                 if wants_grad and iteration == grad_from:
                     factors = {name: rule.hold(name, value) for name, value in factors.items()}
-                ahead = factors
+                previous, before = factors, previous
                 if rule.fast and iteration > 1:
-                    ahead = _extrapolate(model, factors, previous, weight, rule)
-                previous = factors
-                factors = model.step(ahead, data, replace(rule, iteration=iteration))
+                    factors = _extrapolate(model, factors, before, weight, rule, data.quadratic)
+                del before
+                factors = model.step(factors, data, replace(rule, iteration=iteration))
 
         with torch.no_grad():
             value = model.objective(factors, data)

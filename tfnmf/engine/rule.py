@@ -1,12 +1,12 @@
 """How a factor moves: the multiplicative rule, its floor, and what is held fixed."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from tfnmf.engine.tiles import Tiles
+from tfnmf.engine.tiles import Tiles, tile_budget
 from tfnmf.ops.divergence import safe_exponent
 
 Factors = dict[str, Tensor]
@@ -33,6 +33,24 @@ def overlay(whole: Tensor, block: Tensor) -> Tensor:
     merged = whole.clone()
     merged[corner(block)] = block
     return merged
+
+
+def blockwise(change: Callable[..., Tensor], *inputs: Tensor, reuse: bool = False) -> Tensor:
+    """An element-wise `change(*inputs)`, whose temporaries stay small however large the first.
+
+    With `reuse`, the result may take the first input's memory.
+    """
+    first = inputs[0]
+    on_cpu = first.device.type == "cpu"
+    count = 4 * first.numel() // tile_budget(first.device) if on_cpu else 1
+    if count < 2 or torch.is_grad_enabled():
+        return change(*inputs)
+    result = first if reuse else torch.empty_like(first)
+    for place, *parts in zip(
+        *(x.expand_as(first).chunk(count, -1) for x in (result, *inputs)), strict=True
+    ):
+        place.copy_(change(*parts))
+    return result
 
 
 @dataclass(frozen=True)
@@ -99,5 +117,9 @@ class Rule:
         return ratio if self.exponent == 1 else ratio.clamp_min(TINY) ** self.exponent
 
     def update(self, name: str, factor: Tensor, negative: Tensor, positive: Tensor) -> Tensor:
-        """θ ← θ·(⟨∂L/∂θ, N⟩ / ⟨∂L/∂θ, D⟩)^γ."""
-        return self.move(name, factor, factor * self.growth(negative, positive))
+        """θ ← θ·(⟨∂L/∂θ, N⟩ / ⟨∂L/∂θ, D⟩)^γ. It may overwrite `negative`, which has θ's shape."""
+
+        def grown(negative: Tensor, positive: Tensor, old: Tensor) -> Tensor:
+            return (old * self.growth(negative, positive)).clamp(min=self.floor(name, old))
+
+        return self.hold(name, blockwise(grown, negative, positive, factor, reuse=True))

@@ -17,14 +17,16 @@ def _sweep_rows(rows: Tensor, gram: Tensor, target: Tensor, floor: Tensor, first
     diagonal = gram.diagonal(dim1=1, dim2=2)[..., None] + TINY
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     couplings = (gram / diagonal * (1 - identity)).split(1, 1)
-    targets = (target / diagonal).split(1, 1)
-    lows, highs = floor.split(1, 1), (rows.detach().sign() * 1e30).split(1, 1)
-    rows = rows.clone()
+    # A zero gets a target far below its floor, which is zero too.
+    targets = (target / diagonal + (rows.detach().sign() - 1) * 1e30).split(1, 1)
+    lows, rows = floor.split(1, 1), rows.clone()
+    places = rows.detach().split(1, 1)
     for k in range(first, gram.shape[-1]):
-        best = torch.baddbmm(targets[k], couplings[k], rows, alpha=-1).clamp(lows[k], highs[k])
+        best = torch.baddbmm(targets[k], couplings[k], rows, alpha=-1)
         if torch.is_grad_enabled():
-            rows = rows.clone()
-        rows[:, k : k + 1] = best
+            rows = rows.slice_scatter(best.maximum(lows[k]), 1, k, k + 1)
+        else:
+            torch.maximum(best, lows[k], out=places[k])
     return rows
 
 

@@ -1,6 +1,6 @@
 """Starting values, which depend on the seed and on the item alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -19,7 +19,6 @@ STARTS = ("auto", "random", "nndsvd")
 
 _PREVIEW_FROM = 512  # frames
 _PREVIEW_STRIDE = 8
-_PREVIEW_STEPS = 80
 
 
 @dataclass(frozen=True)
@@ -72,20 +71,27 @@ class Start:
             return factors
         return descend(model, self.data, factors, rule, n_iter).factors
 
-    def previewed(self, nmf: "Model", factors: Factors) -> Factors:
-        """For each long item, an NMF of an eighth of its frames in place of `factors`."""
+    def previewed(self, model: "Model", plain: Callable[[], Factors], n_iter: int) -> Factors:
+        """For each long item, a fit of an eighth of its frames. For the others, `plain()`."""
         data = self.data
-        if self.method != "auto" or not self.fast or self.given or data.frames < _PREVIEW_FROM:
-            return factors
+        if self.method != "auto" or not self.fast or self.given or data.longest < _PREVIEW_FROM:
+            return plain()
         sparse = replace(self, data=data.coarse(_PREVIEW_STRIDE))
-        learned = sparse.settle(nmf, nmf.start(sparse), _PREVIEW_STEPS)
-        # The frames between those seen take their neighbour's gains, and some of the average.
+        learned = sparse.settle(model, model.start(sparse), n_iter)
+        # The frames between those seen take their neighbour's values, and some average gain.
         seen = learned["activations"]
-        nearby = seen.repeat_interleave(_PREVIEW_STRIDE, -1)[..., : data.frames]
         average = seen.sum(-1, keepdim=True) / per_item(sparse.data.lengths, seen)
-        learned = learned | {"activations": nearby.lerp(average, 0.3) * data.valid}
+        learned["activations"] = seen.lerp(average, 0.3)
+        nearest = torch.arange(data.frames, device=data.valid.device) // _PREVIEW_STRIDE
+        for name, value in learned.items():
+            axes = model.axes.get(name, ("time",))  # Working state has its frames last.
+            if "time" in axes:
+                learned[name] = value.index_select(axes.index("time") - len(axes), nearest)
+        learned["activations"] = learned["activations"] * data.valid
+        if not data.ragged:
+            return learned
         long = data.lengths >= _PREVIEW_FROM
-        return {name: x.where(per_item(long, x), factors[name]) for name, x in learned.items()}
+        return {name: learned[name].where(per_item(long, x), x) for name, x in plain().items()}
 
     def nndsvd(self, rank: int) -> tuple[Tensor, Tensor]:
         """Templates [B, F, R] and activations [B, R, T] by NNDSVD (Boutsidis and Gallopoulos).

@@ -1,8 +1,9 @@
 """The observed data, scaled and cut into tiles of frames, and the tuned passes over it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import torch
 from einops import rearrange
@@ -55,6 +56,9 @@ class Tiles:
     valid: Tensor  # [B, 1, T], 1 on an item's own frames
     scale: Tensor  # [B], the mean that was divided out: 0 for silence
     beta: float
+    # What the host knows of the lengths without reading them.
+    longest: int
+    ragged: bool
     _buffers: dict[str, Tensor] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -101,7 +105,8 @@ class Tiles:
             scaled = tile / divisor if tile.requires_grad else tile.div_(divisor)
             values.append(scaled.add_(FLOOR if shown is None else FLOOR * shown).flatten(0, 1))
         flat_masks = [None if m is None else m.flatten(0, 1) for m in masks]
-        return cls(values, flat_masks, lanes, own, valid.to(dtype), mean * unit.flatten(), beta)
+        scale, ragged = mean * unit.flatten(), lengths is not None
+        return cls(values, flat_masks, lanes, own, valid.to(dtype), scale, beta, frames, ragged)
 
     @property
     def bins(self) -> int:
@@ -149,7 +154,8 @@ class Tiles:
             counts = pooled(masks)
             V, seen = V / counts.clamp_min(1), counts > 0
         lengths = (self.lengths + stride - 1) // stride
-        return Tiles.of(V, lengths, seen, beta=self.beta, dtype=V.dtype)
+        coarse = Tiles.of(V, lengths, seen, beta=self.beta, dtype=V.dtype)
+        return replace(coarse, longest=math.ceil(self.longest / stride), ragged=self.ragged)
 
     # Between whole factors and tiles.
 
@@ -158,12 +164,19 @@ class Tiles:
         by_tile = x.unflatten(-1, (len(self.values), self.lanes, -1)).movedim((-3, -2), (0, 2))
         return by_tile.flatten(1, 2).unbind()
 
-    def join(self, pieces: Sequence[Tensor]) -> Tensor:
-        """The inverse of `split`."""
-        if len(pieces) == self.lanes == 1:
-            return pieces[0]
-        lanes = [piece.unflatten(0, (-1, self.lanes)).movedim(1, -2) for piece in pieces]
-        return torch.cat(lanes, -2).flatten(-2)
+    def join(self, pieces: Iterable[Tensor]) -> Tensor:
+        """The inverse of `split`. Without autograd, only one piece need exist at a time."""
+        if len(self.values) == self.lanes == 1:
+            (piece,) = pieces
+            return piece
+        lanes = (piece.unflatten(0, (-1, self.lanes)).movedim(1, -2) for piece in pieces)
+        if torch.is_grad_enabled():
+            return torch.cat(list(lanes), -2).flatten(-2)
+        first = next(lanes)
+        whole = first.new_empty((*first.shape[:-2], len(self.values), *first.shape[-2:]))
+        for place, piece in zip(whole.unbind(-3), chain([first], lanes), strict=True):
+            place.copy_(piece)
+        return whole.flatten(-3)
 
     def spread(self, x: Tensor) -> Tensor:
         """[B, ...] → [B·lanes, ...]."""
@@ -213,9 +226,10 @@ class Tiles:
     def models(self, atoms: Tensor, gains: Tensor) -> Iterator[Tensor]:
         """L for each tile in turn, in one buffer."""
         # The floor rides in the product as one more atom, which saves a pass over L.
-        columns = self.spread(pad(atoms, (0, 0, 0, 1), value=FLOOR)).mT
-        for rows in self.split(pad(gains, (0, 0, 0, 1), value=1.0)):
-            yield torch.bmm(columns, rows, out=self.buffer("L"))
+        columns = self.spread(torch.cat([atoms, self.floor.expand_as(atoms[:, :1])], 1)).mT
+        ones = torch.ones_like(self.values[0][:, :1])
+        for rows in self.split(gains):
+            yield torch.bmm(columns, torch.cat([rows, ones], 1), out=self.buffer("L"))
 
     def divergence(self, atoms: Tensor, gains: Tensor) -> Tensor:
         """Σ d(V|L) for each item, float64 [B]."""
@@ -257,14 +271,17 @@ class Tiles:
             positive = torch.baddbmm(FLOOR * for_d.sum(-1, keepdim=True), for_d @ atoms.mT, gains)
             return self.project(for_n), positive
         rows_n, rows_d = self.spread(for_n), self.spread(for_d)
-        negatives, positives = [], []
-        for index, L in enumerate(self.models(atoms, gains)):
-            N, D = self.parts(index, L)
-            negatives.append(torch.bmm(rows_n, N))
-            if D is not None:
-                positives.append(torch.bmm(rows_d, D))
-        positive = self.join(positives) if positives else for_d.sum(-1, keepdim=True)
-        return self.join(negatives), positive
+        positives = []
+
+        def negatives() -> Iterator[Tensor]:
+            for index, L in enumerate(self.models(atoms, gains)):
+                N, D = self.parts(index, L)
+                if D is not None:
+                    positives.append(torch.bmm(rows_d, D))
+                yield torch.bmm(rows_n, N)
+
+        negative = self.join(negatives())
+        return negative, self.join(positives) if positives else for_d.sum(-1, keepdim=True)
 
     def atom_sums(self, atoms: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
         """gains·Nᵀ and gains·Dᵀ, [B, K, F]; the second is [B, K, 1] if all bins share it."""

@@ -15,6 +15,7 @@ from tfnmf.models.linear import LinearModel
 from tfnmf.ops.divergence import cost_bound
 from tfnmf.ops.penalties import penalty, penalty_parts
 
+_PREVIEW_STEPS = 80
 _STEP_SIZES = (1.0, 0.5, 0.1)
 
 
@@ -55,13 +56,16 @@ class NMF(LinearModel):
         return factors["templates"].mT
 
     def start(self, start: Start) -> Factors:
+        plain = NMF(self.rank, beta=self.beta)
+        return start.previewed(plain, lambda: self._guess(start), _PREVIEW_STEPS)
+
+    def _guess(self, start: Start) -> Factors:
         if start.method == "nndsvd" and not start.given:
             templates, activations = start.nndsvd(self.n_components)
         else:
             templates = start.impose("templates", start.spectra(self.n_components))
             activations = start.even_gains(templates.mT)
-        factors = self.levelled({"templates": templates, "activations": activations}, start)
-        return start.previewed(NMF(self.rank, beta=self.beta), factors)
+        return self.levelled({"templates": templates, "activations": activations}, start)
 
     def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
         """h ← h·(Wᵀ·N / Wᵀ·D)^γ, then w ← w·(N·Hᵀ / D·Hᵀ)^γ."""

@@ -20,6 +20,7 @@ from tfnmf.models.source_filter import ExcitationFilterModel, SourceFilterFit
 from tfnmf.ops.harmonics import log_comb
 from tfnmf.ops.shifts import shifted, unshifted
 
+_DEPTH = 3  # A frame's gains and their sums are each about as large as its spectrum.
 _SILENCE = 1e-3  # of the loudest frame: below it there is no pitch
 _Shifted = TypeVar("_Shifted", "ShiftedNMF", "ShiftedSourceFilterNMF")
 
@@ -148,6 +149,10 @@ class ShiftedNMF(LinearModel):
         one_of("harmonic", self.harmonic, (True, False))
         self._keep("bins_per_octave", whole_number("bins_per_octave", self.bins_per_octave, 1))
 
+    @property
+    def depth(self) -> int:
+        return _DEPTH
+
     def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
         super().check_input(bins, frames, stft)
         return _on_axis(self, bins, stft)
@@ -212,6 +217,10 @@ class ShiftedSourceFilterNMF(ExcitationFilterModel):
     def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
         super().check_input(bins, frames, stft)
         return _on_axis(self, bins, stft)
+
+    @property
+    def depth(self) -> int:
+        return _DEPTH
 
     def start(self, start: Start) -> Factors:
         return _capped(self, super().start(start), "excitations")

@@ -1,0 +1,167 @@
+"""Measure the figures of docs/models.md. Needs the `dev` extra.
+
+    python scripts/measure_models.py AUDIO_FOLDER [PART ...]
+
+The folder holds notes/<instrument>/<instrument>_<pitch>.flac and phrases/.
+"""
+
+import argparse
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tfnmf import ARMANMF, NMF, STFT, MarkovNMF, ShiftedNMF, ShiftedSourceFilterNMF, load_audio
+from tfnmf.engine import Model
+from tfnmf.separation.measures import oracle_snr
+from tfnmf.separation.mixtures import load_note, note_sequence, play
+
+RATE = 16000
+CHORDS = {
+    "voice_male_aa": ("Cs4", "F4", "Gs4"),
+    "voice_female_aa": ("A3", "Cs4", "Ds4"),
+    "violin": ("C4", "E4", "G4"),
+    "flute": ("C4", "E4", "A4"),
+    "trumpet": ("C4", "Ds4", "G4"),
+    "guitar": ("As3", "Cs4", "E4"),
+    "piano": ("C4", "Ds4", "Fs4"),
+    "cello": ("A3", "C4", "Ds4"),
+}
+SOLOS = ("singing_female.flac", "sax_phrase.flac", "singing_male_carnatic.flac")
+SHORT_WINDOW = STFT.from_ms(32, 16, sample_rate=RATE, power=1.0)
+
+
+def note(folder: Path, instrument: str, pitch: str, rate: int = RATE) -> Tensor:
+    return load_note(folder / "notes" / instrument / f"{instrument}_{pitch}.flac", rate)
+
+
+def phrase(folder: Path, name: str, rate: int) -> Tensor:
+    return load_audio(folder / "phrases" / name, rate)[0].mean(0)
+
+
+def arma_cases(folder: Path) -> Iterator[tuple[str, Tensor, ARMANMF]]:
+    """Mean-1 power spectrograms, with the ARMA paper's STFT and orders."""
+    drone, strings = STFT(1024, 256), STFT(2048, 512)
+    notes = [note(folder, "harpsichord", pitch, 44100) for pitch in ("E2", "G2")]
+    jaw_harp = phrase(folder, "jaw_harp.mp3", 11025)[int(0.5 * 11025) : int(3.8 * 11025)]
+    for name, V, model in (
+        ("jaw harp", drone(jaw_harp), ARMANMF(1, 3, 0)),
+        ("didgeridoo", drone(phrase(folder, "didgeridoo.mp3", 11025)), ARMANMF(1, 3, 0)),
+        ("harpsichord", strings(note_sequence(notes, 2.3, 44100).sum(0)), ARMANMF(2, 1, 1)),
+    ):
+        yield name, V / V.mean(), model
+
+
+def arma(folder: Path) -> None:
+    """The cost at β = 0.5, with default settings, beside NMF of the same rank."""
+    for name, V, model in arma_cases(folder):
+        ours, plain = (float(m.fit(V).cost) for m in (model, NMF(model.rank, beta=0.5)))
+        print(f"  {name}, {V.shape[1]} frames: ARMA {ours:,.0f}, NMF {plain:,.0f}")
+
+
+def stability(folder: Path) -> None:
+    """ARMA of rank 4 and orders 3 and 2 on 4 s of music: float32, 300 iterations."""
+    V = STFT(1024, 512)(phrase(folder, "music_vibe_ace.ogg", 22050)[10 * 22050 : 14 * 22050])
+    for beta in (0, 0.5, 1, 2):
+        fit = ARMANMF(4, 3, 2, beta=beta).fit(V, n_iter=300, tol=0)
+        finite = all(x.isfinite().all() for x in (*fit.factors.values(), fit.reconstruct()))
+        steps = fit.history.diff()
+        print(
+            f"  β={beta}: finite {finite}; of {len(steps)} checks, {int((steps > 0).sum())} rose "
+            f"and {int((steps == 0).sum())} were undone; {fit.cost / fit.history[0]:.2f} of the "
+            f"starting cost; largest pole radius {fit.poles().abs().max():.6f}"
+        )
+
+
+def chord_snr(folder: Path, instrument: str, model: Model, seeds: int) -> float:
+    """Three notes alone, in pairs and together: the mean spectrogram SNR, with oracle grouping."""
+    notes = [note(folder, instrument, pitch) for pitch in CHORDS[instrument]]
+    sources = note_sequence(notes, 1.5, RATE)
+    V, true = SHORT_WINDOW(sources.sum(0)), SHORT_WINDOW(sources)
+    fits = (model.fit(V, seed=seed) for seed in range(seeds))
+    return float(torch.stack([oracle_snr(fit.components(), true) for fit in fits]).mean())
+
+
+def markov(folder: Path) -> None:
+    """Rank 3 with 5 states against NMF of rank 3: oracle SNR in dB, over 10 seeds."""
+    for instrument in CHORDS:
+        ours, plain = (chord_snr(folder, instrument, m, 10) for m in (MarkovNMF(3, 5), NMF(3)))
+        print(f"  {instrument}: Markov {ours:.1f}, NMF {plain:.1f}, gain {ours - plain:+.1f}")
+
+
+def piano_states(folder: Path) -> tuple[Tensor, Tensor]:
+    """A left-to-right path through one piano note [T], and the note's level in each frame."""
+    V = SHORT_WINDOW(note(folder, "piano", "C4"))
+    return MarkovNMF(1, 5, "left_to_right").fit(V).factors["states"][0], V.norm(dim=0)
+
+
+def piano(folder: Path) -> None:
+    """The states of one piano note."""
+    path, level = piano_states(folder)
+    for state in range(5):
+        times = (path == state).nonzero()[:, 0] * SHORT_WINDOW.hop / RATE
+        decibels = 20 * (level[path == state].mean() / level.max()).log10()
+        print(f"  state {state}: {times[0]:.2f}-{times[-1]:.2f} s, {decibels:.0f} dB")
+
+
+def pitch_agreement(audio: Tensor, rate: int, models: list[Model]) -> list[float]:
+    """The share of pYIN's voiced frames in which each model is within 50 cents of it."""
+    import librosa
+
+    stft = STFT.from_ms(93, sample_rate=rate, power=1.0, bins_per_octave=36)
+    hertz, voiced, _ = librosa.pyin(audio.numpy(), fmin=65, fmax=1050, sr=rate, hop_length=stft.hop)
+    tracks = (model.fit(stft(audio), stft=stft).pitch().numpy() for model in models)  # type: ignore[attr-defined]
+    return [float(np.mean(abs(1200 * np.log2(x / hertz)[voiced]) <= 50)) for x in tracks]
+
+
+def pitch(folder: Path) -> None:
+    """Agreement with librosa's pYIN, with the command line's settings."""
+    models = [ShiftedNMF(harmonic=True), ShiftedSourceFilterNMF(harmonic=True, filter_bands=24)]
+    for name in SOLOS:
+        plain, filtered = pitch_agreement(phrase(folder, name, 22050), 22050, models)
+        print(f"  {name}: shifted {plain:.1%}, shifted source-filter {filtered:.1%}")
+
+
+def random_notes(folder: Path, count: int, seed: int) -> Tensor:
+    """`count` equally loud notes of distinct pitches, each played three times at random."""
+    rng = np.random.default_rng([seed, count])
+    paths = sorted((folder / "notes").glob("*/*.flac"))
+    by_pitch = {paths[i].stem.rpartition("_")[2]: paths[i] for i in rng.permutation(len(paths))}
+    mixture = torch.zeros((2 + 2 * count) * RATE)
+    for path in rng.permutation(np.array(list(by_pitch.values())))[:count]:
+        sound = load_note(path, RATE)
+        for start in rng.integers(len(mixture) - RATE, size=3):
+            gain = rng.uniform(0.6, 1) / sound[:RATE].std()
+            play(mixture, gain * sound, start, int(rng.uniform(0.6, 1.5) * RATE), RATE)
+    return mixture
+
+
+def size(folder: Path) -> None:
+    """rank="auto" on 10 mixtures each of 2 to 6 notes: the rank found, less the truth."""
+    stft, errors = STFT.from_ms(64, 32, sample_rate=RATE, power=1.0), Counter[int]()
+    for count in range(2, 7):
+        for seed in range(10):
+            fit = NMF("auto").fit(stft(random_notes(folder, count, seed)), n_iter=0, stft=stft)
+            errors[fit.n_components - count] += 1
+    near = sum(errors[error] for error in (-1, 0, 1)) / errors.total()
+    print(f"  {dict(sorted(errors.items()))}: {near:.0%} within one")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (arma, stability, markov, piano, pitch, size)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(parts))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
+    for name in arguments.parts or parts:
+        print(f"{name}: {parts[name].__doc__}", flush=True)
+        parts[name](arguments.folder)
+
+
+if __name__ == "__main__":
+    main()
