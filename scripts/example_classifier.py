@@ -10,10 +10,14 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
-from torchaudio.transforms import MelSpectrogram
 
 import tfnmf
 from tfnmf.nn import Factorize
+
+try:
+    from torchaudio.transforms import MelSpectrogram
+except (ImportError, OSError):
+    raise SystemExit("this needs a torchaudio built for your torch: see docs/pytorch.md") from None
 
 RATE = 16_000
 

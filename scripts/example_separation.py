@@ -21,10 +21,10 @@ STFT = tfnmf.STFT(1024, 256, power=1, sample_rate=RATE)
 
 
 def load_clips(files: Sequence[Path]) -> Tensor:
-    """Each note's start at five pitches a semitone apart, at unit level: [clips, samples]."""
+    """Each note's start at nine pitches a semitone apart, at unit level: [clips, samples]."""
     clips = []
     for file in files:
-        for semitones in range(-2, 3):
+        for semitones in range(-4, 5):
             audio = tfnmf.load_audio(file, round(RATE / 2 ** (semitones / 12)))[0].mean(0)[:SAMPLES]
             clips.append(nn.functional.pad(audio / (audio.std() + 1e-9), (0, SAMPLES - len(audio))))
     return torch.stack(clips)
@@ -56,8 +56,8 @@ def score(layer: Factorize, sources: Tensor) -> float:
 def main(argv: Sequence[str] | None = None) -> dict[str, tuple[float, float]]:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs=2, metavar="FOLDER")
-    parser.add_argument("--rank", type=int, default=24, help="for each instrument")
-    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--rank", type=int, default=32, help="for each instrument")
+    parser.add_argument("--steps", type=int, default=150)
     parser.add_argument("--mixtures", type=int, default=100, help="on which to score")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)

@@ -104,6 +104,7 @@ def test_wrong_arguments_are_refused(corpus, live, tmp_path):
         (lambda: FactorizedAudio(corpus, live.layer), "pass stft="),
         (lambda: FactorizedAudio(corpus, layer, tfnmf.STFT()), "n_fft=256.*n_fft=2048"),
         (lambda: FactorizedAudio(corpus, tfnmf.NMF(2)), "got NMF"),
+        (lambda: pad_collate([{"V": torch.ones(2)}, {"W": torch.ones(2)}]), "'V'.*got.*'W'"),
         (lambda: pad_collate([torch.ones(2, 3)]), "got Tensor"),
         (lambda: pad_collate([{"V": torch.ones(2, 3)}, {"V": torch.ones(3)}]), r"\[2, 3\], \[3\]"),
     ]:

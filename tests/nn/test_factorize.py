@@ -9,7 +9,7 @@ from torch import nn
 import tfnmf
 from tfnmf import InputError
 from tfnmf.models import MODELS
-from tfnmf.nn import Factorize
+from tfnmf.nn import BetaDivergence, Factorize
 
 CASES = [
     tfnmf.NMF(2),
@@ -72,6 +72,16 @@ def test_outputs_are_those_of_a_fit(model):
     torch.testing.assert_close(masks * fit.reconstruct()[:, None], fit.components(), **close)
 
 
+def test_a_clips_length_holds_for_all_its_channels():
+    V, lengths = data(2, 2, 9, 12), torch.tensor([12, 7])
+    layer = Factorize(tfnmf.NMF(2), 3, output="reconstruction")
+    L = layer(V, lengths)
+    assert L.any(-2).sum(-1).tolist() == [[12, 12], [7, 7]]
+    loss = BetaDivergence(reduction="item")
+    alone = V[1, 0, :, :7]
+    torch.testing.assert_close(loss(L, V, lengths=lengths)[1, 0], loss(layer(alone), alone))
+
+
 @each_variant
 def test_gradient_of_the_input(model):
     V = data(2, 6, 7, dtype=torch.float64).requires_grad_()
@@ -122,10 +132,10 @@ def saved_bytes(layer, V):
 @each_model
 def test_last_steps_keep_memory_flat_and_the_result_unchanged(model):
     V = data(9, 12, dtype=torch.float64).requires_grad_()
-    few, many = (Factorize(model, n_iter, grad_steps=3) for n_iter in (10, 30))
+    few, many = (Factorize(model, n_iter, grad_steps=3) for n_iter in (20, 60))
     # Not to the byte: how many of ARMA's filters need reflecting depends on their values.
     assert 0 < saved_bytes(few, V) == pytest.approx(saved_bytes(many, V), rel=0.01)
-    assert saved_bytes(Factorize(model, 10), V) > 2 * saved_bytes(few, V)
+    assert saved_bytes(Factorize(model, 20), V) > 2 * saved_bytes(few, V)
     with torch.no_grad():
         assert saved_bytes(few, V) == 0
         expected = few(V)
@@ -180,7 +190,7 @@ def test_gpu_agrees_with_the_cpu(model):
     torch.testing.assert_close(layer.cuda()(V.cuda()).cpu(), expected, rtol=1e-2, atol=1e-4)
 
 
-STREAMED = [m for m in CASES + VARIANTS[:3] if m.name not in ("convolutive", "markov")]
+STREAMED = [m for m in CASES + VARIANTS[:3] if m.name != "convolutive"]
 
 
 @pytest.mark.parametrize("model", STREAMED, ids=str)
@@ -283,8 +293,9 @@ def test_wrong_inputs_are_refused():
         ([data(9, 12).to("meta")], "on cpu.*on meta"),
         ([data(9, 12).log()], "decibels"),
         ([data(9, 12) * 1j], "magnitude"),
-        ([data(2, 9, 12), torch.tensor([12, 13])], "between 1 and V's 12"),
-        ([data(2, 9, 12), torch.tensor([1, 2, 3])], r"\[3\].*\[2\]"),
+        ([data(2, 9, 12), torch.tensor([12, 13])], "at most 12 frames, got 13"),
+        ([data(2, 9, 12), torch.tensor([12, 0])], "between 1 and V's 12"),
+        ([data(2, 9, 12), torch.tensor([1, 2, 3])], r"\[2\].*got.*\[3\]"),
     ]:
         with pytest.raises(InputError, match=message):
             layer(*arguments)

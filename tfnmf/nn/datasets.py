@@ -4,14 +4,13 @@ import csv
 import os
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import soundfile
 import torch
-from torch import Tensor
-from torch.utils.data import Dataset, default_collate
+from torch.utils.data import Dataset
 
 from tfnmf.audio import STFT, AudioFile, spectrogram
 from tfnmf.errors import InputError
@@ -123,34 +122,3 @@ def _recordings(path: Path) -> list[str]:
         and file.is_file()
         and not any(part.startswith(".") for part in file.relative_to(path).parts)
     ]
-
-
-def pad_collate(items: Sequence[Mapping[str, Any]]) -> Item:
-    """Batch dicts whose tensors differ in size, by padding each axis with zeros at its end.
-
-    Adds "lengths" [batch]: the last axis of each item's "activations", or else of its first
-    tensor. Other values, such as labels, are collated as usual.
-    """
-    if not items or not all(isinstance(item, Mapping) for item in items):
-        got = type(items[0]).__name__ if items else "none"
-        raise InputError(f"expected items that are dicts of tensors, got {got}")
-    padded = [key for key, value in items[0].items() if isinstance(value, Tensor) and value.ndim]
-    if not padded:
-        raise InputError(f"expected a tensor [..., frames] in each item, got {list(items[0])}")
-    batch = {}
-    for key in items[0]:
-        values = [item[key] for item in items]
-        batch[key] = _stack(key, values) if key in padded else default_collate(values)
-    timed = "activations" if "activations" in padded else padded[0]
-    return {"lengths": torch.tensor([item[timed].shape[-1] for item in items])} | batch
-
-
-def _stack(key: str, values: Sequence[Tensor]) -> Tensor:
-    if len({value.ndim for value in values}) > 1:
-        shapes = [list(value.shape) for value in values]
-        raise InputError(f"expected {key!r} to have the same axes in every item, got {shapes}")
-    sizes = [max(axis) for axis in zip(*(value.shape for value in values), strict=True)]
-    stack = values[0].new_zeros(len(values), *sizes)
-    for row, value in enumerate(values):
-        stack[(row, *map(slice, value.shape))] = value
-    return stack

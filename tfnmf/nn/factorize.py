@@ -16,6 +16,7 @@ from tfnmf.engine.rule import TINY, Factors
 from tfnmf.engine.settings import one_of, whole_number
 from tfnmf.errors import InputError
 from tfnmf.models import load
+from tfnmf.nn.padding import item_lengths
 
 OUTPUTS = ("activations", "components", "masks", "reconstruction", "factors")
 
@@ -106,8 +107,9 @@ class Factorize(nn.Module):
     # Tracing would unroll every tile of every step, for code slower than the eager tiles.
     @torch.compiler.disable
     def forward(self, V: Tensor, lengths: Tensor | None = None) -> Any:
-        """`lengths` [...] gives each padded item's frames. Activations are 0 on the padding."""
-        fit = self._fit(as_tensor("V", V), lengths)
+        """`lengths`, for V's first axes, gives the unpadded frames. Activations are 0 past them."""
+        V = as_tensor("V", V)
+        fit = self._fit(V, None if lengths is None else item_lengths(lengths, V))
         if self.output == "activations":
             return flat_activations(fit)
         if self.output == "factors":
@@ -192,7 +194,9 @@ def _checked_spectra(model: Model, dictionary: Any, stft: STFT | None) -> Factor
         if tensor.ndim != len(axes):
             raise InputError(
                 f"expected the dictionary's {name} as [{', '.join(axes)}], got "
-                f"{list(tensor.shape)}; from the fit of a batch, pick one item, as in fit[0]"
+                f"{list(tensor.shape)}"
+                + "; from the fit of a batch, pick one item, as in fit[0]"
+                * (tensor.ndim > len(axes))
             )
         whole_numbers = not (tensor.is_floating_point() or tensor.is_complex())
         spectra[name] = tensor.float() if whole_numbers else tensor.clone()

@@ -7,6 +7,7 @@ from tfnmf.engine.inputs import as_tensor
 from tfnmf.engine.settings import one_of, real_number
 from tfnmf.engine.tiles import FLOOR
 from tfnmf.errors import InputError
+from tfnmf.nn.padding import item_lengths
 from tfnmf.ops.divergence import beta_divergence
 
 REDUCTIONS = ("mean", "sum", "item", "none")
@@ -37,6 +38,7 @@ class BetaDivergence(nn.Module):
         lengths: Tensor | None = None,
     ) -> Tensor:
         """`mask` (true = observed) broadcasts to the target; `lengths` [...] hides padding."""
+        estimate, target = as_tensor("estimate", estimate), as_tensor("target", target)
         if estimate.shape != target.shape or estimate.device != target.device:
             raise InputError(
                 f"expected an estimate like the target, {list(target.shape)} on {target.device}, "
@@ -49,6 +51,14 @@ class BetaDivergence(nn.Module):
         # Outside this range of β, powers of the floor overflow float32.
         working = result if 0 <= self.beta <= 3 else torch.float64
         V, L = (x.to(working).where(seen, 0) for x in (target, estimate))
+        # Anywhere else, reading a value would wait for the device.
+        if V.is_cpu and not torch.compiler.is_compiling():
+            for name, values in (("target", V), ("estimate", L)):
+                if (values < 0).any():
+                    raise InputError(
+                        f"expected a non-negative {name}, got {float(values.detach().min()):.4g}; "
+                        "the divergence compares magnitudes or powers, not decibels"
+                    )
 
         item = tuple(range(max(V.ndim - 2, 0), V.ndim))
         mean = V.detach().sum(item, keepdim=True) / seen.sum(item, keepdim=True).clamp_min(1)
@@ -77,12 +87,6 @@ def _observed(target: Tensor, mask: Tensor | None, lengths: Tensor | None) -> Te
             )
         seen = seen & mask.to(target.device)
     if lengths is not None:
-        lengths = as_tensor("lengths", lengths)
-        if lengths.is_floating_point() or lengths.shape != target.shape[:-2][: lengths.ndim]:
-            raise InputError(
-                f"expected whole lengths {list(target.shape[:-2])} for a target "
-                f"{list(target.shape)}, got {lengths.dtype} {list(lengths.shape)}"
-            )
-        ends = lengths.to(target.device).view(*lengths.shape, *[1] * (target.ndim - lengths.ndim))
+        ends = item_lengths(lengths, target)[..., None, None]
         seen = seen & (torch.arange(target.shape[-1], device=target.device) < ends)
     return seen
