@@ -37,7 +37,8 @@ def two_tones():
     """A second at 3000 Hz, and then one at 500 Hz with four times the energy."""
     t = np.arange(RATE) / RATE
     tones = [0.2 * np.sin(2 * np.pi * 3000 * t), 0.4 * np.sin(2 * np.pi * 500 * t)]
-    return np.concatenate(tones).astype(np.float32)
+    fade = np.minimum(1, np.minimum(t, t[::-1]) / 0.02)  # A click would count as activation.
+    return np.concatenate(fade * tones).astype(np.float32)
 
 
 def fitted(folder, name="nmf"):

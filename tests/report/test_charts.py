@@ -95,6 +95,23 @@ def test_the_pitch_track_follows_the_notes():
     assert at == pytest.approx([220, np.nan, 329.6], rel=0.03, nan_ok=True)
 
 
+def test_a_shifted_template_hides_the_top_that_no_shift_reaches():
+    gains = torch.zeros(1, 8, 4)
+    gains[0, 5] = 1
+    given = {"templates": torch.ones(20, 1), "activations": gains}
+    fit = tfnmf.ShiftedNMF(1, 8).fit(torch.ones(20, 4), n_iter=0, fixed=given)
+    (curve,) = draw(fit).components[0].spectra[0].curves
+    assert (curve.y == 0).tolist() == [True] * 15 + [False] * 5
+
+
+def test_components_are_numbered_as_in_the_factors(tmp_path):
+    fit, stems = fitted(tmp_path)
+    low = int(fit.factors["templates"][16].argmax())
+    sheet = draw(fit, stems={"all": stems["stem 0"]}, groups=[[0, 1]])
+    assert (sheet.components[0].name, sheet.components[0].note) == (f"component {low}", "in all")
+    assert sheet.sources[0].note == "components 0, 1"
+
+
 def test_resonance_tracks_follow_the_poles():
     hertz = torch.linspace(1000, 3000, 40)
     first = -2 * 0.95 * torch.cos(2 * torch.pi * hertz / RATE)
@@ -109,7 +126,7 @@ def test_the_state_path_is_the_fits():
     path = torch.tensor([[0, 0, 2, 1, 1, 2]])
     fit = tfnmf.MarkovNMF(1, 3).fit(torch.ones(4, 6), n_iter=1, fixed={"states": path})
     bars = np.array([curve.y[::2] for curve in draw(fit).components[0].courses[0].curves])
-    assert np.nansum(bars, 0).tolist() == (path[0] + 1).tolist()
+    assert np.nansum(bars, 0).tolist() == path[0].tolist()
 
 
 @each_model

@@ -36,8 +36,8 @@ class Canvas:
             self.time = Axis("s", -step / 2, (max(self.frames, 1) - 0.5) * step)
         else:
             self.frequencies = np.arange(self.bins, dtype=float)
-            self.frequency = Axis.counting("bin", self.bins, 0)
-            self.time = Axis.counting("frame", max(self.frames, 1), 0)
+            self.frequency = Axis.counting("bin", self.bins)
+            self.time = Axis.counting("frame", max(self.frames, 1))
         self.column_edges = self.time.edges(self.columns)
         self.times = (self.column_edges[1:] + self.column_edges[:-1]) / 2
 
@@ -88,7 +88,7 @@ class Canvas:
             if levels.shape[1] == 1:
                 curves.append(Curve(x, y, shade or colour(0), "area"))
             else:
-                curves.append(Curve(x, y, colour(number), label=f"{each} {number + 1}"))
+                curves.append(Curve(x, y, colour(number), label=f"{each} {number}"))
         return Chart(title, self.frequency, _LEVELS, curves)
 
     def amplitude(self, series: Tensor) -> np.ndarray:
@@ -115,7 +115,7 @@ class Tally:
     def __init__(self, canvas: Canvas, *, picture: bool = False) -> None:
         self._canvas = canvas
         self.frames = 0
-        self.energy = 0.0
+        self.energies = torch.zeros(canvas.frames, dtype=torch.float64)
         self.spectrum = torch.zeros(canvas.bins, dtype=torch.float64)
         self.level = torch.zeros(canvas.frames)
         self._columns = torch.zeros(canvas.columns, canvas.bins) if picture else None
@@ -127,7 +127,8 @@ class Tally:
         piece = piece[:, : max(0, canvas.frames - first)].float()
         frames = torch.arange(first, first + piece.shape[1])
         level = piece.sum(0)
-        self.energy += float((level if canvas.power == 2 else piece ** (2 / canvas.power)).sum())
+        energy = level if canvas.power == 2 else (piece ** (2 / canvas.power)).sum(0)
+        self.energies[frames] = energy.double()
         self.spectrum += piece.sum(1)
         self.level[frames] = level
         if self._columns is not None:
@@ -144,6 +145,6 @@ class Tally:
         return float(energies @ self._canvas.frequencies / (energies.sum() or 1))
 
     def entry(self) -> float:
-        sounded = (self.level.double() ** (2 / self._canvas.power)).cumsum(0)
+        sounded = self.energies.cumsum(0)
         frame = int(torch.searchsorted(sounded, 0.1 * sounded[-1]))
         return float(self._canvas.times[frame // self._canvas.stride])

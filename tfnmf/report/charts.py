@@ -21,6 +21,15 @@ def colour(index: int) -> str:
     return _PALETTE[index % len(_PALETTE)]
 
 
+def component_name(index: int) -> str:
+    return f"component {index}"
+
+
+def number(value: float) -> str:
+    """Five digits, without an exponent at the sizes that costs usually have."""
+    return f"{value:,.0f}" if 1e4 <= value < 1e9 else f"{value:,.5g}"
+
+
 @dataclass(frozen=True)
 class Axis:
     """A linear axis or, with a `knee`, one that is linear below it and logarithmic above."""
@@ -32,8 +41,9 @@ class Axis:
     whole: bool = False  # counts things, so ticks fall on whole numbers
 
     @classmethod
-    def counting(cls, unit: str, count: int, first: int = 1) -> "Axis":
-        return cls(unit, first - 0.5, first + count - 0.5, whole=True)
+    def counting(cls, unit: str, count: int) -> "Axis":
+        """From 0, as the factors and the stems' files count."""
+        return cls(unit, -0.5, count - 0.5, whole=True)
 
     def _warp(self, values: ArrayLike) -> np.ndarray:
         linear = np.asarray(values, dtype=float)

@@ -14,6 +14,7 @@ from tfnmf.engine import Fit
 from tfnmf.errors import InputError
 from tfnmf.files import atomic_path
 from tfnmf.report import markup
+from tfnmf.report.charts import component_name, number
 from tfnmf.report.previews import Preview, preview_components, preview_input
 from tfnmf.report.sheets import MAX_ROWS, Groups, PathLike, draw, items_of, open_recording
 
@@ -60,7 +61,7 @@ def write_report(
             heard = preview_input(file)
             if not stems and fit.n_components <= MAX_ROWS:
                 parts = preview_components(file, items[""][0])
-                previews = {f"component {n}": part for n, part in enumerate(parts, 1)}
+                previews = {component_name(n): part for n, part in enumerate(parts)}
 
     notes = [fit.info["warning"]] if fit.info.get("warning") else []
     if len(items) < fit.cost.numel():
@@ -109,7 +110,7 @@ def _facts(fit: Fit) -> list[tuple[str, str]]:
         *facts,
         (f"{fit.bins:,} × {fit.frames:,}", "bins × frames"),
         (f"{fit.n_parameters:,}", "parameters"),
-        (f"{float(fit.cost):.5g}", f"cost after {int(fit.n_iter)} iterations"),
+        (number(float(fit.cost)), f"cost after {int(fit.n_iter)} iterations"),
     ]
 
 
@@ -145,7 +146,7 @@ def _environment() -> "Environment":
         lstrip_blocks=True,
     )
     environment.globals.update(markup=markup, version=__version__)
-    environment.filters.update(link=_link, duration=_duration)
+    environment.filters.update(link=_link, duration=_duration, number=number)
     environment.tests.update(known=math.isfinite)
     return environment
 

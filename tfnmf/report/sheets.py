@@ -18,7 +18,7 @@ from tfnmf.engine.inputs import as_tensor
 from tfnmf.engine.loop import CHECK_EVERY
 from tfnmf.errors import InputError
 from tfnmf.report.canvas import Canvas, Tally
-from tfnmf.report.charts import Axis, Chart, Curve, Row, Sheet, colour
+from tfnmf.report.charts import Axis, Chart, Curve, Row, Sheet, colour, component_name, number
 from tfnmf.report.views import view_of
 
 PathLike = str | os.PathLike[str]
@@ -78,15 +78,16 @@ def draw(
             notes.append(f"The input is not shown. {error}.")
 
     stems = dict(stems or {})
-    own_stems = stems_by_component(stems, groups, fit.n_components)
+    own_stems = _stems_by_component(stems, groups, fit.n_components)
+    grouped = zip(stems, groups or (), strict=False) if not own_stems else ()
+    owners = {index: f"in {name}" for name, group in grouped for index in group}
     shares = _shares(tallies)
     components = []
     for index in np.argsort(-shares, kind="stable")[:MAX_ROWS].tolist():
         tally, stem = tallies[index], own_stems.get(index)
         courses = view.courses(index, tally) if fit.frames else []
-        row = Row(
-            stem or f"component {index + 1}", colour(index), view.spectra(index, tally), courses
-        )
+        name, spectra = stem or component_name(index), view.spectra(index, tally)
+        row = Row(name, colour(index), spectra, courses, note=owners.get(index, ""))
         components.append(_measured(row, tally, shares[index], stem) if fit.frames else row)
     if fit.n_components > MAX_ROWS:
         notes.append(f"Only {MAX_ROWS} of the {fit.n_components} components are shown.")
@@ -100,7 +101,7 @@ def draw(
     )
 
 
-def stems_by_component(
+def _stems_by_component(
     stems: Mapping[str, Any], groups: Groups | None, count: int
 ) -> dict[int, str]:
     """Each component's stem, if the stems are the components one by one."""
@@ -161,14 +162,14 @@ def _sources(
         spectra = [canvas.spectra("Mean spectrum", tally.spectrum, colour(n))]
         picture = canvas.picture("Spectrogram", canvas.decibels(images[n], peak), _DEPTH)
         courses = [picture, canvas.envelope("Level", tally.level, colour(n))]
-        members = ", ".join(str(index + 1) for index in groups[n]) if groups else ""
+        members = ", ".join(map(str, groups[n])) if groups else ""
         row = Row(name, colour(n), spectra, courses, note=members and f"components {members}")
         rows.append(_measured(row, tally, share, name))
     return sorted(rows, key=lambda row: -row.share)
 
 
 def _shares(tallies: Sequence[Tally]) -> np.ndarray:
-    energies = np.array([tally.energy for tally in tallies])
+    energies = np.array([float(tally.energies.sum()) for tally in tallies])
     return energies / (energies.sum() or 1)
 
 
@@ -194,7 +195,7 @@ def _cost_chart(fit: Fit) -> Chart:
         title, unit = "Cost", "iteration"
         x = np.minimum(CHECK_EVERY * np.arange(len(costs)), int(fit.n_iter))
         if len(costs) > 3 and costs[0] > 2 * costs[1]:  # It would flatten all the rest.
-            title, x, costs = f"Cost, from {costs[0]:.5g} at the start", x[1:], costs[1:]
+            title, x, costs = f"Cost, from {number(costs[0])} at the start", x[1:], costs[1:]
     else:
         title, unit, x = "Cost a frame", "mini-batch", np.arange(1, len(costs) + 1)
     positive = costs[np.isfinite(costs) & (costs > 0)]

@@ -14,6 +14,7 @@ from tfnmf.report.canvas import Canvas, Tally
 from tfnmf.report.charts import ON_IMAGE, Axis, Chart, Curve, colour
 
 _AUDIBLE = 0.02  # of a component's peak amplitude
+_IN_USE = 0.05  # of a spectrum's gain
 _MOST_CURVES = 6
 
 
@@ -28,10 +29,13 @@ class View:
         return []
 
     def spectra(self, index: int, tally: Tally) -> list[Chart]:
-        templates = self.factors.get("templates")
-        if templates is None:
+        if "templates" not in self.factors:
             return [self.canvas.spectra("Mean spectrum", tally.spectrum, colour(index))]
-        return [self.canvas.spectra("Template", templates[:, index], colour(index))]
+        return [self.canvas.spectra("Template", self.shape("templates")[:, index], colour(index))]
+
+    def shape(self, name: str) -> Tensor:
+        """A factor of spectra [bins, n], as it is drawn."""
+        return self.factors[name]
 
     def courses(self, index: int, tally: Tally) -> list[Chart]:
         return [self.canvas.envelope("Activation", tally.level, colour(index))]
@@ -95,7 +99,7 @@ class MarkovView(View):
         chart = self.canvas.spectra("State spectra", templates)
         # One above the other, as in the path's chart: overlaid, they would hide each other.
         ridges = [
-            Curve(curve.x, state + 0.5 + chart.y.place(curve.y), colour(state))
+            Curve(curve.x, state - 0.5 + chart.y.place(curve.y), colour(state))
             for state, curve in enumerate(chart.curves)
         ]
         return [replace(chart, y=Axis.counting("state", len(ridges)), curves=ridges)]
@@ -106,7 +110,7 @@ class MarkovView(View):
         edges = canvas.column_edges.repeat(2)[1:-1]
         bars, areas = [], []
         for state in range(states):
-            visits = np.where((path == state) & (level > _AUDIBLE), state + 1, np.nan)
+            visits = np.where((path == state) & (level > _AUDIBLE), state, np.nan)
             bars.append(Curve(edges, visits.repeat(2), colour(state), "bars"))
             heights = np.where(path == state, level, np.nan).repeat(2)
             areas.append(Curve(edges, heights, colour(state), "area"))
@@ -140,9 +144,19 @@ class ShiftedView(View):
         track = Curve(canvas.times, pitch, colour(0), "dots")
         return [Chart("Pitch track", canvas.time, Axis("Hz", low, high, low / 100), [track])]
 
+    def shape(self, name: str) -> Tensor:
+        """Without the top that the shifts in use push past the edge: no data ever shaped it."""
+        spectra = self.factors[name]
+        if name == "filters" or not self.fit.frames:
+            return spectra
+        gains = self.factors["activations"].sum(-1)
+        use = gains.reshape(len(gains), -1, gains.shape[-1]).sum(1).T  # [shifts, spectra]
+        room = torch.arange(len(spectra)).flip(0).clamp_max(len(use) - 1)
+        return spectra * (use.cumsum(0)[room] >= _IN_USE * use.sum(0))
+
     def courses(self, index: int, tally: Tally) -> list[Chart]:
         gains = self._shift_gains(index)
-        shifts = Axis.counting("bins", len(gains), 0)
+        shifts = Axis.counting("bins", len(gains))
         if self._per_octave:
             step = 12 / self._per_octave
             shifts = Axis("semitones", shifts.low * step, shifts.high * step)
@@ -161,7 +175,7 @@ class SourceFilterView(View):
     def details(self, whole: Tally) -> list[Chart]:
         charts = []
         for part, most in (("excitation", 1), ("filter", _MOST_CURVES)):
-            spectra, title = self.factors[f"{part}s"], f"{part.title()}s"
+            spectra, title = self.shape(f"{part}s"), f"{part.title()}s"
             if spectra.shape[1] <= most:
                 charts.append(self.canvas.spectra(title, spectra, each=part))
             else:
@@ -169,7 +183,7 @@ class SourceFilterView(View):
         return charts
 
     def spectra(self, index: int, tally: Tally) -> list[Chart]:
-        own = self.factors[f"{self._split}s"][:, index]
+        own = self.shape(f"{self._split}s")[:, index]
         chart = self.canvas.spectra(self._split.title(), own, colour(index))
         return [chart, *self.mean_spectrum(index, tally)]
 
