@@ -15,6 +15,7 @@ import torch
 from tests.corpus.helpers import QUICK, RATE, ROOT, sound, table, write, written
 from tfnmf import load
 from tfnmf.cli.commands import COMMANDS
+from tfnmf.cli.commands.demo import make_parts
 from tfnmf.cli.schema import Config
 from tfnmf.models import MODELS
 
@@ -93,6 +94,20 @@ def test_own_yaml_files(tfnmf):
     assert (model.name, model.rank, model.ar_order, model.beta) == ("arma", 1, 2, 0.5)
 
 
+def test_an_experiment_without_its_first_line_is_explained(tfnmf):
+    Path("conf/experiment").mkdir(parents=True)
+    Path("conf/experiment/mine.yaml").write_text("model:\n  rank: 3\n")
+    words = ["song.wav", "output=out", "--config-dir=conf", "experiment=mine"]
+    assert "# @package _global_" in tfnmf("decompose", *words, status=2).err
+
+
+def test_a_name_that_the_shell_split_is_pointed_out(tfnmf, tmp_path):
+    for name in ("my old song.wav", "music b.wav"):
+        write(tmp_path / name)
+        refusal = tfnmf("decompose", "song.wav", *name.split(), "output=out", status=2).err
+        assert f"needs quotes: '{name}'" in refusal
+
+
 def test_the_stored_command_repeats_the_run(tfnmf, tmp_path):
     write(tmp_path / AWKWARD[0])
     tfnmf("decompose", AWKWARD[0], "output=out", *QUICK, "fit.seed=3")
@@ -150,6 +165,14 @@ def test_demo(tfnmf):
     assert len(linked_files("tfnmf-demo/report.html")) >= 2
     tfnmf("decompose", "music", "output=mine", *QUICK)
     assert "holds other results" in tfnmf("demo", "output=mine", status=2).err
+
+
+def test_the_demo_gives_each_instrument_a_stem(tfnmf):
+    tfnmf("demo", "report=false")
+    stems = stems_in("tfnmf-demo/demo_mixture.wav").values()
+    for name, part in make_parts().items():
+        error = min(np.mean((stem - part) ** 2) for stem in stems)
+        assert 10 * np.log10(np.mean(part**2) / error) > 10, name
 
 
 @pytest.fixture
@@ -221,6 +244,11 @@ def test_a_dictionary_refuses_what_contradicts_it(tfnmf, duet, word, message):
         ("separate output=out", "no input"),
         ("separate song.wav output = out", "no spaces"),
         ("separate song.wav --output out", "key=value"),
+        ("separate song.wav -o out", "as in output="),
+        ("song.wav output=out", "a command comes first"),
+        ("separate input=song.wav output=out", "inputs have no input="),
+        ("separate model.wav output=out", "'model.wav' does not exist"),
+        ("learn music output=new/", "names a folder"),
         ("separate sogn.wav output=out", "did you mean 'song.wav'"),
         ("separate song.wav output=song.wav", "song.wav is a file"),
         ("separate song.wav output=.", "apart from the inputs"),
@@ -235,6 +263,19 @@ def test_a_dictionary_refuses_what_contradicts_it(tfnmf, duet, word, message):
             ("model=amra", "did you mean arma.*convolutive, markov, nmf"),
             ("modle=arma", "did you mean model"),
             ("rank=4", "did you mean model.rank"),
+            ("n_components=4", "did you mean model.rank"),
+            ("--rank=4", "as in model.rank=4"),
+            ("—overwrite", "as in overwrite=true"),
+            ("model.rank = 4", "no spaces around"),
+            ("model= arma", "no space after"),
+            ("-m model.rank=2, 3", "no space after"),
+            ("model.name=arma", "write model=arma"),
+            ("model=source_filter model.rank=3", "'model.rank'; choose from model.excitations"),
+            ("stft.window_ms=0.064", "milliseconds.*did you mean 64"),
+            ("stft.hop_ms=0.01", "milliseconds.*did you mean 10"),
+            ("stft.sample_rate=16", "Hz.*did you mean 16000"),
+            ("stft.f_max=2000", "only to stft=log"),
+            ("stft.attenuation=60", "only to stft.window=chebyshev"),
             ("ouput=x", "did you mean output"),
             ("model.rnak=4", "model.rank, model.continuity"),
             ("+model.states=4", "model=nmf.*rank"),

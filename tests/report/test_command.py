@@ -57,7 +57,10 @@ def test_wrong_calls_lose_nothing(capsys):
         ([FACTORS, f"output={FACTORS}"], "is not a page"),
         ([FACTORS, "output=short.wav/a.html"], "short.wav is a file"),
         ([FACTORS, "short.wav", "output=a.html"], "lasts 1.0 s, but the factors cover 2.0 s"),
-        ([FACTORS, FACTORS, FACTORS, "output=a.html"], "one factor file"),
+        (["out/a b.wav", "output=a.html"], f"did you mean {FACTORS}"),
+        ([FACTORS, "output=a.png"], "tfnmf.plot"),
+        ([FACTORS, "output=pages/"], "names a folder"),
+        ([FACTORS, FACTORS, "output=a.html"], "one factor file"),
     ]:
         assert main(["report", *words]) == 2
         assert message in capsys.readouterr().err

@@ -3,17 +3,19 @@
 Paths never reach Hydra, whose grammar gives a meaning to most punctuation.
 """
 
-import difflib
 import os
 import re
-from collections.abc import Iterable
+import shlex
 from dataclasses import dataclass, field
 
 from tfnmf.cli.commands import COMMANDS
+from tfnmf.cli.hints import meant_setting, nested_keys, one_of
 from tfnmf.errors import InputError
 
 _PATH_SETTING = re.compile(r"\+{0,2}(output|score|dictionary(?:\.[^=]+)?)=(.*)", re.S)
 _OVERRIDE = re.compile(r"(?:\+{0,2}([A-Za-z_]\w*)[\w./@-]*=.*|~([a-z_]+)[\w.]*)", re.S)
+_MOST_WORDS = 20
+_DASHES = "-–—"  # Word processors turn the first into the others.
 _ALL_KEYS = {key for command in COMMANDS.values() for key in command.keys}
 
 
@@ -42,7 +44,7 @@ def parse_arguments(words: list[str]) -> Arguments:
         elif word == "--config-dir" or word.startswith("--config-dir="):
             found.config_dir = word.partition("=")[2] or next(remaining, "")
         elif not found.command:
-            found.command = one_of("command", word, COMMANDS)
+            found.command = _command(word)
         elif word == "--":
             found.inputs += remaining
         else:
@@ -52,6 +54,15 @@ def parse_arguments(words: list[str]) -> Arguments:
     if not found.help:
         _check(found)
     return found
+
+
+def _command(word: str) -> str:
+    if word not in COMMANDS and ("=" in word or os.path.isfile(word)):
+        raise InputError(
+            f"a command comes first, as in `tfnmf separate song.flac output=out`, not {word!r}; "
+            f"choose from {', '.join(COMMANDS)}"
+        )
+    return one_of("command", word, COMMANDS)
 
 
 def _sort(word: str, found: Arguments) -> None:
@@ -66,16 +77,26 @@ def _sort(word: str, found: Arguments) -> None:
             )
         found.paths[setting[1]] = os.path.expanduser(setting[2])
     elif override and _is_setting(word, override[1] or override[2]):
+        if word.endswith(("=", ",")):
+            raise InputError(f"{word} lacks a value; put no space after an = or a comma")
         found.overrides.append(word)
-    elif word.startswith("-") and not os.path.lexists(word):
+    elif word.startswith(tuple(_DASHES)) and not os.path.lexists(word):
+        key, _, value = word.lstrip(_DASHES).partition("=")
+        meant = meant_setting(key, found.command)
+        value = value or ("true" if meant in ("overwrite", "quiet") else "...")
         raise InputError(
-            f"unknown option {word}. Settings are written key=value, as in output=out "
-            f"model.rank=8; see tfnmf {found.command} --help"
+            f"unknown option {word}. Settings are written key=value, as in "
+            f"{f'{meant}={value}' if meant else 'output=out'}; see tfnmf {found.command} --help"
         )
-    elif word in _ALL_KEYS and not os.path.lexists(word):
+    elif _is_bare_key(word) and not os.path.lexists(word):
         raise InputError(f"{word} needs a value: write {word}=..., with no spaces around the =")
     else:
         found.inputs.append(word)
+
+
+def _is_bare_key(word: str) -> bool:
+    """`model` and `model.rank` are; `model.wav` is a missing file."""
+    return word in _ALL_KEYS or word in nested_keys()
 
 
 def _is_setting(word: str, root: str) -> bool:
@@ -98,14 +119,17 @@ def _check(found: Arguments) -> None:
     if found.multirun and found.show_config:
         raise InputError("--show-config shows one job's settings; leave out -m")
     if name == "demo" and found.inputs:
-        raise InputError(f"demo makes its own input; for {found.inputs[0]!r}, use `tfnmf separate`")
+        raise InputError(
+            f"demo makes its own input, and takes only output=DIR; to split {found.inputs[0]!r}, "
+            "use `tfnmf separate`"
+        )
+    _check_quoting(found.inputs)
 
 
-def one_of(kind: str, word: str, choices: Iterable[str]) -> str:
-    """The word, if it is among the choices; otherwise an error that lists them."""
-    choices = list(choices)
-    if word in choices:
-        return word
-    close = difflib.get_close_matches(word.lower(), choices, 1)
-    guess = f" (did you mean {close[0]}?)" if close else ""
-    raise InputError(f"unknown {kind} {word!r}{guess}; choose from {', '.join(choices)}")
+def _check_quoting(inputs: list[str]) -> None:
+    """The shell splits `my song.wav` in two."""
+    missing = next((n for n, item in enumerate(inputs) if not os.path.lexists(item)), len(inputs))
+    for first in range(max(0, missing - 1), missing + 1):
+        for end in range(first + 2, min(first + _MOST_WORDS, len(inputs)) + 1):
+            if os.path.lexists(joined := " ".join(inputs[first:end])) and end > missing:
+                raise InputError(f"a name with spaces needs quotes: {shlex.quote(joined)}")

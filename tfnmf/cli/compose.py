@@ -1,10 +1,8 @@
 """Composing the Hydra tree, with errors that list the valid choices."""
 
-import difflib
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import fields, is_dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -19,13 +17,15 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from tfnmf.cli.arguments import Arguments, one_of
+from tfnmf.cli.arguments import Arguments
 from tfnmf.cli.call import Call
 from tfnmf.cli.commands import COMMANDS
+from tfnmf.cli.hints import check_key, check_root, one_of
 from tfnmf.cli.schema import Config
 from tfnmf.errors import InputError
 
 _GROUPS = ("model", "divergence", "stft", "runner", "experiment")
+_PACKAGE_HINT = ". An experiment's file starts with the line `# @package _global_`"
 _KINDS = {
     "Integer": "a whole number",
     "Float": "a number",
@@ -74,7 +74,9 @@ class Composer:
                 raise InputError(
                     f"cannot read {word!r} as key=value, and no file has that name"
                 ) from None
-            self._check_root(override.key_or_group)
+            check_root(override.key_or_group, self._arguments.command)
+            if override.key_or_group in ("model.name", "runner.name"):
+                raise InputError(f"write {word.replace('.name', '', 1)}, in place of {word}")
             if override.key_or_group in _GROUPS or override.key_or_group == "hydra/launcher":
                 self._check_choice(override)
             overrides.append(override)
@@ -100,10 +102,10 @@ class Composer:
         try:
             return self._compose(words)
         except InputError:
-            known = self._compose(choices)
+            known = OmegaConf.to_container(self._compose(choices))
             for word in words:
                 if word not in choices and not word.startswith("+"):
-                    _check_key(_key(word), known)
+                    check_key(_key(word), known)
             raise
 
     def call(self, words: Sequence[str], output: Path | None = None) -> Call:
@@ -115,6 +117,8 @@ class Composer:
         target = output or arguments.paths.get("output") or command.default_output
         if not target:
             raise InputError(f"say where to write with output=; {usage}")
+        if "=FILE" in command.usage and str(target).endswith(os.sep) and not os.path.isdir(target):
+            raise InputError(f"output={target} names a folder, and a file is wanted; {usage}")
         return Call(
             command=arguments.command,
             inputs=arguments.inputs,
@@ -152,25 +156,6 @@ class Composer:
                 return load(path).model.name
         return None
 
-    def _check_root(self, key: str) -> None:
-        root = key.replace("/", ".").partition(".")[0]
-        if root in self._command.keys:
-            return
-        if takers := [name for name, other in COMMANDS.items() if root in other.keys]:
-            raise InputError(
-                f"{key} does not apply to `tfnmf {self._arguments.command}`, "
-                f"only to {', '.join(takers)}"
-            )
-        keys = [name for name in self._command.keys if name != "hydra"]
-        leaves = {leaf.rpartition(".")[2]: leaf for leaf in _leaves() if leaf.split(".")[0] in keys}
-        close = difflib.get_close_matches(root, keys, 1, 0.75)
-        inside = difflib.get_close_matches(key.rpartition(".")[2], leaves, 1, 0.75)
-        guess = key.replace(root, close[0], 1) if close else leaves[inside[0]] if inside else ""
-        raise InputError(
-            f"unknown setting {key!r}{f' (did you mean {guess}?)' * bool(guess)}; "
-            f"choose from {', '.join(keys)}"
-        )
-
     def _check_choice(self, override: Override) -> None:
         group = override.key_or_group
         if override.is_delete() or override.value() is None:
@@ -196,30 +181,6 @@ def _key(word: str) -> str:
     return word.partition("=")[0].lstrip("+~")
 
 
-def _leaves() -> list[str]:
-    sections = {field.name: field.type for field in fields(Config) if is_dataclass(field.type)}
-    nested = [f"{name}.{field.name}" for name, kind in sections.items() for field in fields(kind)]
-    return ["model.rank", "model.states", *nested]
-
-
-def _check_key(key: str, known: DictConfig) -> None:
-    node: Any = OmegaConf.to_container(known)
-    parts = key.split(".")
-    if key == "model.beta":
-        raise InputError("β belongs to the divergence: write divergence.beta=...")
-    for depth, part in enumerate(parts):
-        above = ".".join(parts[:depth])
-        if not isinstance(node, dict):
-            raise InputError(f"{above} has no settings inside it; write {above}=...")
-        if part not in node:
-            owner = f" of model={node['name']}" if above == "model" else ""
-            choices = [f"{above}.{name}" for name in node if name != "name"]
-            one_of(f"setting{owner}", f"{above}.{part}", choices)
-        node = node[part]
-    if isinstance(node, dict) and parts[0] != "hydra":
-        raise InputError(f"{key} is a section; set {', '.join(f'{key}.{name}' for name in node)}")
-
-
 @contextmanager
 def _plain_errors() -> Iterator[None]:
     try:
@@ -227,6 +188,8 @@ def _plain_errors() -> Iterator[None]:
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         cause: Any = error.__cause__ or error
         text = str(cause) if isinstance(cause, YAMLError) else str(cause).partition("\n")[0]
+        if text.endswith(":"):  # Hydra names the file, and gives the reason on the next line.
+            text = " ".join(str(cause).splitlines()[:2]) + _PACKAGE_HINT * ("experiment" in text)
         key = getattr(cause, "full_key", None)
         wanted = next((kind for name, kind in _KINDS.items() if name in text), None)
         if key and wanted:

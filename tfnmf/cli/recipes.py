@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from tfnmf.audio import STFT
-from tfnmf.cli.arguments import one_of
 from tfnmf.cli.call import Call
+from tfnmf.cli.hints import one_of
 from tfnmf.cli.schema import STFTConfig
 from tfnmf.corpus.recipe import Recipe
 from tfnmf.engine import Fit, Model
@@ -15,6 +15,12 @@ from tfnmf.errors import InputError
 from tfnmf.models import MODELS, NMF, load
 
 _IN_MS = {"n_fft": "window_ms", "hop": "hop_ms"}
+# Anything less was meant as seconds or as kHz, and would make a frame of every sample.
+_LEAST = {
+    "window_ms": (1, "milliseconds"),
+    "hop_ms": (0.1, "milliseconds"),
+    "sample_rate": (200, "Hz"),
+}
 
 
 def build_recipe(call: Call, suited: Mapping[str, Any]) -> Recipe:
@@ -28,6 +34,8 @@ def build_recipe(call: Call, suited: Mapping[str, Any]) -> Recipe:
     files = {key: path for key, path in call.paths.items() if key.startswith("dictionary")}
     if files:
         return _with_dictionaries(call, recipe, files)
+    if not call.sweep_folder:  # In a sweep, these may be meant for the other jobs.
+        _check_all_apply(call.typed_keys, stft)
     if "score" in call.paths and "model.rank" in call.typed_keys:
         raise InputError("a score sets the rank, a component for each pitch; free=N adds more")
     if config.free and "score" not in call.paths:
@@ -45,6 +53,11 @@ def _model(call: Call) -> Model:
 
 def _spectrogram(call: Call, suited_ms: float | None) -> tuple[STFT, float | None, float | None]:
     settings = asdict(call.config.stft)
+    for name, (least, unit) in _LEAST.items():
+        if 0 < (value := settings[name] or 0) < least:
+            raise InputError(
+                f"stft.{name} is in {unit} and at least {least}; did you mean {1000 * value:g}?"
+            )
     if settings["window_ms"] is None and settings["n_fft"] == STFTConfig.n_fft:
         settings["window_ms"] = None if "stft.window_ms" in call.typed_keys else suited_ms
     for samples, duration in _IN_MS.items():
@@ -58,6 +71,16 @@ def _spectrogram(call: Call, suited_ms: float | None) -> tuple[STFT, float | Non
         if window_ms is not None and hop_ms is None:
             hop_ms = window_ms / 4
     return STFT(**settings), window_ms, hop_ms
+
+
+def _check_all_apply(typed: set[str], stft: STFT) -> None:
+    if not stft.bins_per_octave and (keys := typed & {"stft.f_min", "stft.f_max"}):
+        raise InputError(
+            f"{min(keys)} applies only to stft=log; to leave out the top of a linear axis, "
+            "lower stft.sample_rate"
+        )
+    if stft.window != "chebyshev" and "stft.attenuation" in typed:
+        raise InputError("stft.attenuation applies only to stft.window=chebyshev")
 
 
 def _with_dictionaries(call: Call, asked: Recipe, files: dict[str, str]) -> Recipe:

@@ -11,9 +11,11 @@ from tfnmf.corpus.folder import make_folder
 from tfnmf.errors import InputError
 
 _NAME = "demo_mixture.wav"
-_RATE = 16_000
+_RATE = 24_000
 _BEAT = 0.5
 _BEATS = 16
+_LOW_BEATS = (4, 5, 8, 9, 12, 13)
+_ATTACK = 0.03  # seconds; a sharper one would click like the drum
 
 
 def run(call: Call) -> Outcome:
@@ -30,20 +32,24 @@ def run(call: Call) -> Outcome:
     return separate.run(replace(call, command="separate", inputs=[str(mixture)], config=config))
 
 
-def make_mixture() -> np.ndarray:
-    """Eight seconds of mono audio. Each part is heard alone at first, which helps any model."""
+def make_parts() -> dict[str, np.ndarray]:
+    """Eight seconds of mono audio for each instrument. They enter one after another."""
     time = np.arange(round(_BEATS * _BEAT * _RATE)) / _RATE
     noise = np.random.default_rng(0).standard_normal(len(time))
-    mixture = 0.07 * _drone(time) * np.clip(np.minimum(time, time[-1] - time) * 10, 0, 1)
-    for beat in range(3, _BEATS - 1):
-        pitch = (392.0, 523.25)[beat % 4 // 2]
-        if beat % 4 != 2:
-            mixture += 0.2 * _pluck(np.maximum(time - beat * _BEAT, 0), pitch)
-    snare = noise - 0.7 * np.roll(noise, 1)
-    for beat in range(6, _BEATS - 1):
-        since = time - (beat + 0.5) * _BEAT
-        mixture += 0.15 * snare * np.exp(-30 * np.abs(since)) * (since >= 0)
-    return (0.9 * mixture / np.abs(mixture).max() + 1e-3 * noise[::-1]).astype(np.float32)
+    parts = {"drone": 0.07 * _drone(time) * np.clip(np.minimum(time, time[-1] - time) * 10, 0, 1)}
+    for name, pitch, beats in (("high note", 523.25, (3, 7, 11)), ("low note", 392.0, _LOW_BEATS)):
+        parts[name] = 0.2 * np.sum([_pluck(time - beat * _BEAT, pitch) for beat in beats], 0)
+    since = time - (np.arange(6, _BEATS - 1)[:, None] + 0.5) * _BEAT
+    strokes = np.sum(np.exp(-30 * np.abs(since)) * (since >= 0), 0)
+    parts["drum"] = 0.25 * (noise - 0.7 * np.roll(noise, 1)) * strokes
+    gain = 0.9 / np.abs(sum(parts.values())).max()
+    return {name: gain * part for name, part in parts.items()}
+
+
+def make_mixture() -> np.ndarray:
+    """The parts over a faint hiss, as in any recording."""
+    mixture = np.sum(list(make_parts().values()), 0)
+    return mixture + 1e-3 * np.random.default_rng(1).standard_normal(len(mixture))
 
 
 def _drone(time: np.ndarray) -> np.ndarray:
@@ -59,6 +65,6 @@ def _drone(time: np.ndarray) -> np.ndarray:
 
 def _pluck(since: np.ndarray, pitch: float) -> np.ndarray:
     """A string, whose higher partials die away first."""
-    partials = np.arange(1, 11)[:, None]
-    decay = np.exp(-since * (3 + 1.5 * partials)) / partials
+    since, partials = np.maximum(since, 0), np.arange(1, 11)[:, None]
+    decay = np.minimum(since / _ATTACK, 1) * np.exp(-since * (3 + 1.5 * partials)) / partials
     return np.sum(decay * np.sin(2 * np.pi * pitch * partials * since), axis=0) * 2

@@ -13,14 +13,17 @@ from tfnmf.models import load
 from tfnmf.report import write_report
 
 _PAGE_SUFFIXES = (".html", ".htm")
+_PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
 def run(call: Call) -> Outcome:
-    if len(call.inputs) > 2:
+    if len(call.inputs) > 2 or any(item.endswith(FACTORS_SUFFIX) for item in call.inputs[1:]):
         raise InputError(
-            f"report takes one factor file and at most one recording, not {len(call.inputs)} files"
+            "report takes one factor file, and after it at most the recording that was fitted"
         )
     factors, recording = Path(call.inputs[0]), next(iter(call.inputs[1:]), None)
+    if not factors.is_file() and os.path.isfile(f"{factors}{FACTORS_SUFFIX}"):
+        raise InputError(f"{factors} is no factor file; did you mean {factors}{FACTORS_SUFFIX}?")
     if factors.is_dir():
         example = next(factors.rglob(f"*{FACTORS_SUFFIX}"), None)
         hint = f", such as {example}" if example else ", and it holds none"
@@ -28,6 +31,8 @@ def run(call: Call) -> Outcome:
     page = call.output / "report.html" if call.output.is_dir() else call.output
     if page.exists() and page.suffix.lower() not in _PAGE_SUFFIXES:
         raise InputError(f"{page} exists and is not a page; choose an output that ends in .html")
+    if page.suffix.lower() in _PICTURE_SUFFIXES:
+        raise InputError("a report is an .html page; for pictures, use tfnmf.plot in Python")
     fit = load(factors)
     fit = replace(fit, info={"name": factors.name.removesuffix(FACTORS_SUFFIX)} | fit.info)
     make_folder(page.parent)
