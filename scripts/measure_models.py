@@ -30,7 +30,13 @@ CHORDS = {
     "piano": ("C4", "Ds4", "Fs4"),
     "cello": ("A3", "C4", "Ds4"),
 }
-SOLOS = ("singing_female.flac", "sax_phrase.flac", "singing_male_carnatic.flac")
+SOLOS = (
+    "singing_female.flac",
+    "sax_phrase.flac",
+    "singing_male_carnatic.flac",
+    "speech_female.flac",
+    "speech_male.flac",
+)
 SHORT_WINDOW = STFT.from_ms(32, 16, sample_rate=RATE, power=1.0)
 
 

@@ -17,7 +17,7 @@ from tfnmf.engine.tiles import Tiles
 from tfnmf.errors import InputError
 from tfnmf.models.linear import LinearModel
 from tfnmf.models.source_filter import ExcitationFilterModel, SourceFilterFit
-from tfnmf.ops.harmonics import log_comb
+from tfnmf.ops.harmonics import log_comb, log_sieve
 from tfnmf.ops.shifts import shifted, unshifted
 
 _DEPTH = 3  # A frame's gains and their sums are each about as large as its spectrum.
@@ -109,8 +109,12 @@ class ShiftedFit(Fit):
         )
         pooled = before + here + after
         place = fundamental[..., None] + torch.arange(shifts, device=share.device)[:, None]
+        # Filters can pass one harmonic alone to a shift that is an octave off. So a shift counts
+        # only as far as L has the harmonics of its pitch.
+        support = log_sieve(self.bins, per_octave, place[..., 0].to(L.dtype)) @ L.sqrt()[:, None]
+        best = (pooled.sqrt() * support).flatten(1, 2).argmax(1, keepdim=True)
         place = place + (after - before) / (pooled + TINY)
-        strength, best = pooled.flatten(1, 2).max(1, keepdim=True)
+        strength = pooled.flatten(1, 2).amax(1, keepdim=True)
         hertz = stft.f_min * (place.flatten(1, 2).gather(1, best) / per_octave).exp2()
         audible = strength > _SILENCE * strength.amax(-1, keepdim=True)
         return hertz.where(audible, math.nan).reshape(*self.cost.shape, -1)

@@ -26,6 +26,17 @@ def log_comb(bins: int, bins_per_octave: int, origin: int, like: Tensor) -> Tens
     return (torch.exp(-0.5 * distance.square().clamp_max(60)) + _VALLEY) / harmonic
 
 
+def log_sieve(bins: int, bins_per_octave: int, fundamentals: Tensor) -> Tensor:
+    """Positive at the first 8 harmonics of each fundamental [...], negative between → [..., bins].
+
+    A spectrum scores low against a pitch an octave up or down (Camacho and Harris, 2008).
+    """
+    k = torch.arange(bins, dtype=fundamentals.dtype, device=fundamentals.device)
+    harmonic = ((k - fundamentals[..., None]) / bins_per_octave).exp2().clamp(0.25, 8.75)
+    sieve = torch.cos(2 * torch.pi * harmonic)  # zero at both ends of that range
+    return sieve / sieve.relu().norm(dim=-1, keepdim=True).clamp_min(1)
+
+
 def bumps(bins: int, count: int, bins_per_octave: int | None, like: Tensor) -> Tensor:
     """`count` overlapping raised cosines that sum to 1 in every bin → [count, bins].
 
