@@ -2,6 +2,7 @@ import errno
 import os
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -181,7 +182,30 @@ def test_progress_is_plain_lines_off_a_terminal(music, out, capsys, monkeypatch)
     first, *_, last = capsys.readouterr().err.splitlines()
     assert first == "Fitting nmf to 6 files (2.7 s) on cpu"
     assert last.startswith("100%  6/6 files, ")
-    assert last.endswith("h of audio a second, 0.0 s left")
+    assert last.endswith(" of audio a second, 0.0 s left")
+
+
+def test_a_long_corpus_is_paced_in_hours(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=iter([0, 0, 20]).__next__))
+    shown = progress.Progress(True)
+    shown.start(100, 40 * 3600)
+    shown.advance(25, 10 * 3600)
+    assert capsys.readouterr().err == " 25%  25/100 files, 0.5 h of audio a second, 60.0 s left\n"
+
+
+@pytest.mark.parametrize("name", ["index.csv", "report.html"])
+def test_a_users_own_file_is_not_replaced(music, out, name):
+    out.mkdir()
+    (out / name).write_text("path,label\n")
+    with pytest.raises(InputError, match=f"would replace .*{name}"):
+        separate(music, out, **SMALL)
+    assert [path.read_text() for path in out.iterdir()] == ["path,label\n"]
+
+
+def test_a_folder_copied_without_hidden_files_resumes(music, out):
+    run(music, out)
+    shutil.rmtree(out / ".tfnmf")
+    assert run(music, out).skipped == 6
 
 
 def test_every_visible_gpu_gets_a_worker(monkeypatch):

@@ -57,6 +57,13 @@ def test_arrays_of_any_layout():
         assert_near(NMF.fit(V, n_iter=5).reconstruct(), expected, 1e-5)
 
 
+def test_lengths_belong_to_the_first_axes():
+    fit = NMF.fit(data(2, 2, 20, 30), n_iter=1, lengths=[5, 9])
+    assert fit.lengths.tolist() == [[5, 5], [9, 9]]
+    with pytest.raises(tfnmf.InputError, match=r"\[2\].*\[3, 2\]"):
+        NMF.fit(data(3, 2, 20, 30), lengths=[5, 9])
+
+
 def test_restarts_keep_each_items_best():
     V = data(6, 20, 30)
     costs = torch.stack([NMF.fit(V, n_iter=8, restarts=n).cost for n in (1, 2, 5)])

@@ -25,6 +25,7 @@ from tfnmf.errors import InputError
 from tfnmf.files import PARTIAL_SUFFIX, atomic_path
 
 FORMAT_VERSION = 1
+_COLUMNS = [field.name for field in fields(Row)]
 
 
 class OutputFolder:
@@ -40,6 +41,7 @@ class OutputFolder:
         self._alive = FileLock(self._state / f"run-{uuid.uuid4().hex}")
 
     def __enter__(self) -> "OutputFolder":
+        self._check_foreign_files()
         make_folder(self._state)
         with self.guard:
             shared = self._sweep_dead_runs()
@@ -93,7 +95,7 @@ class OutputFolder:
             for record in records:
                 if is_formula(record["factors"]):  # still a path, but no longer a formula
                     record["factors"] = "./" + record["factors"]
-            write_table(self.root / "index.csv", records, [field.name for field in fields(Row)])
+            write_table(self.root / "index.csv", records, _COLUMNS)
         return kept
 
     def _sweep_dead_runs(self) -> bool:
@@ -109,6 +111,19 @@ class OutputFolder:
             for leftover in (*self.root.rglob(f".*{PARTIAL_SUFFIX}"), *dead):
                 leftover.unlink(missing_ok=True)
         return False
+
+    def _check_foreign_files(self) -> None:
+        """A manifest called index.csv, say, must not give way to a first run's index."""
+        names = ["index.csv", *["report.html"] * bool(self._settings.get("report"))]
+        found = [path for name in names if (path := self.root / name).is_file()]
+        if not found or self._overwrite or self._state.exists():
+            return
+        with open(found[0], "rb") as file:  # A copy of a finished folder may lack hidden files.
+            if not file.read(100).startswith(",".join(_COLUMNS[:5]).encode()):
+                raise InputError(
+                    f"this run would replace {found[0]}, which no earlier run wrote. "
+                    "Choose another output, or allow it with overwrite=true"
+                )
 
     def _check_replaceable(self, earlier: dict[str, Any], shared: bool) -> None:
         changes = "; ".join(_differences(earlier, self._settings))

@@ -76,8 +76,9 @@ class Progress:
         if done <= 0 or now <= self._began:
             return
         speed = done / (now - self._began)
+        pace = f"{speed / 3600:.3g} h" if self._all_audio >= 3600 else duration(speed)
         text = (
-            f"{self._files}/{self._all_files} files, {speed / 3600:.3g} h of audio a second, "
+            f"{self._files}/{self._all_files} files, {pace} of audio a second, "
             f"{duration((self._all_audio - done) / speed)} left"
         )
         if (bar := self._bar) is not None:

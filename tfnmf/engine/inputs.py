@@ -113,6 +113,12 @@ def as_batch(
         lengths = as_tensor("lengths", lengths)
         if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
             raise InputError(f"lengths must be whole numbers of frames, got {lengths.dtype}")
+        if lengths.shape == lead[: lengths.ndim]:  # A stereo batch has a length for each clip.
+            lengths = lengths.reshape((*lengths.shape, *[1] * (len(lead) - lengths.ndim)))
+        elif lengths.ndim < len(lead):
+            raise InputError(
+                f"lengths has shape {list(lengths.shape)}, but V's items are {list(lead)}"
+            )
         lengths = _per_item("lengths", lengths.to(V.device, torch.int64), lead, ())
     if mask is not None:
         mask = as_tensor("mask", mask).to(V.device)

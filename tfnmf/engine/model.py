@@ -86,7 +86,7 @@ class Model(ABC):
                 fraction. 0 runs all `n_iter`.
             seed: with the item itself, decides its start.
             restarts: how many starts to try; each item keeps its best.
-            lengths: [...], the frames of each padded item.
+            lengths: the frames of each padded item, for V's leading axes or the first of them.
             mask: [..., F, T], true where a bin is observed.
             init: factor name → starting value, for all or the first few components.
             fixed: the same, for values that stay as given.

@@ -6,6 +6,7 @@ from typing import ClassVar, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, max_pool2d_with_indices
 
 from tfnmf.audio.stft import STFT
 from tfnmf.engine.model import Model
@@ -21,6 +22,7 @@ from tfnmf.ops.harmonics import log_comb, log_sieve
 from tfnmf.ops.shifts import shifted, unshifted
 
 _DEPTH = 3  # A frame's gains and their sums are each about as large as its spectrum.
+_STEPS = 6  # of the pitch, in each bin
 _SILENCE = 1e-3  # of the loudest frame: below it there is no pitch
 _Shifted = TypeVar("_Shifted", "ShiftedNMF", "ShiftedSourceFilterNMF")
 
@@ -103,19 +105,20 @@ class ShiftedFit(Fit):
         candidates = 2 * origin + 1 if model.settings()["harmonic"] else self.bins
         fundamental = (heard @ combs[:candidates, origin:].T).argmax(-1, keepdim=True)
 
-        # A pitch between two bins is shared by both: pool neighbours, then take their centroid.
-        before, here, after = (
-            torch.nn.functional.pad(share, (0, 0, 1, 1)).unfold(2, 3, 1).unbind(-1)
-        )
-        pooled = before + here + after
-        place = fundamental[..., None] + torch.arange(shifts, device=share.device)[:, None]
         # Filters can pass one harmonic alone to a shift that is an octave off. So a shift counts
-        # only as far as L has the harmonics of its pitch.
-        support = log_sieve(self.bins, per_octave, place[..., 0].to(L.dtype)) @ L.sqrt()[:, None]
-        best = (pooled.sqrt() * support).flatten(1, 2).argmax(1, keepdim=True)
-        place = place + (after - before) / (pooled + TINY)
-        strength = pooled.flatten(1, 2).amax(1, keepdim=True)
-        hertz = stft.f_min * (place.flatten(1, 2).gather(1, best) / per_octave).exp2()
+        # only as far as L has the harmonics of its pitch, which also place it between two bins.
+        grid = torch.arange((self.bins + shifts) * _STEPS, device=L.device).to(L.dtype) / _STEPS
+        support = log_sieve(self.bins, per_octave, grid) @ L.sqrt()
+        reach = max(1, per_octave // 18) * _STEPS
+        support, place = max_pool2d_with_indices(
+            support, (2 * reach + 1, 1), (_STEPS, 1), (reach, 0)
+        )
+        own = (fundamental + torch.arange(shifts, device=L.device)).flatten(1)[..., None]
+        support, place = (x.take_along_dim(own, 1) for x in (support, place // self.frames))
+        pooled = avg_pool2d(share, (3, 1), 1, (1, 0)).flatten(1, 2)
+        best = (pooled.sqrt() * support).argmax(1, keepdim=True)
+        hertz = stft.f_min * (grid[place.gather(1, best)] / per_octave).exp2()
+        strength = pooled.amax(1, keepdim=True)
         audible = strength > _SILENCE * strength.amax(-1, keepdim=True)
         return hertz.where(audible, math.nan).reshape(*self.cost.shape, -1)
 
