@@ -10,7 +10,7 @@ from tfnmf import InputError
 from tfnmf.cli import main
 from tfnmf.nn import FactorDataset, Factorize, FactorizedAudio, pad_collate
 
-NAMES = ["=1+1.flac", 'Été, "live"\n.flac', os.fsdecode(b"caf\xe9.flac")]
+NAMES = ["=1+1", 'Été, "live"\n.flac', os.fsdecode(b"caf\xe9.flac")]
 STFT = tfnmf.STFT(256, 128, power=1, sample_rate=8000)
 
 

@@ -8,11 +8,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import soundfile
 import torch
 from torch.utils.data import Dataset
 
 from tfnmf.audio import STFT, AudioFile, spectrogram
+from tfnmf.audio.formats import is_audio
 from tfnmf.errors import InputError
 from tfnmf.models import load
 from tfnmf.nn.factorize import Factorize, flat_activations
@@ -114,11 +114,10 @@ def _recordings(path: Path) -> list[str]:
         return [str(path)]
     if not path.is_dir():
         raise InputError(f"{path}: no such file or folder")
-    suffixes = {*soundfile.available_formats(), "AIF", "AAC", "M4A", "OPUS"} - {"RAW"}
     return [
         str(file)
         for file in sorted(path.rglob("*"))
-        if file.suffix[1:].upper() in suffixes
-        and file.is_file()
+        if file.is_file()
         and not any(part.startswith(".") for part in file.relative_to(path).parts)
+        and is_audio(file)
     ]

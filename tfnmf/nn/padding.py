@@ -12,10 +12,7 @@ from tfnmf.errors import InputError
 
 
 def item_lengths(lengths: Any, V: Tensor) -> Tensor:
-    """Lengths for the first axes of V [..., F, T], on its device and for all its leading axes.
-
-    Broadcasting would match a stereo batch's lengths [batch] to its channels instead.
-    """
+    """Lengths for the first axes of V [..., F, T], on its device and for all its leading axes."""
     lengths, lead = as_tensor("lengths", lengths), V.shape[:-2]
     if lengths.is_floating_point() or lengths.shape != lead[: lengths.ndim]:
         raise InputError(
