@@ -9,7 +9,7 @@ learn     a dictionary learned online against a fit of all frames at once
 separate  ARMA stems and the report for the recording given by --song
 
 Every time is a process's wall time, imports included. Memory is the peak of the resident sizes
-summed over the process and its children.
+summed over the process and its children, so pages that they share count more than once.
 """
 
 import argparse
@@ -122,14 +122,19 @@ def clips(source: Path, work: Path, count: int) -> Path:
 
 def scale(options: argparse.Namespace) -> None:
     words = [*SETTINGS, *MATCHED]
+    output = options.work / "out"
+    one = clips(options.recordings, options.work, 1)
+    launch = min(tfnmf("decompose", one, output, *words).seconds for _ in range(3))
+    print(f"a run on one clip: {launch:.1f} s")
     for count in (options.clips, 10 * options.clips):
-        folder, output = clips(options.recordings, options.work, count), options.work / "out"
+        folder = clips(options.recordings, options.work, count)
         run = tfnmf("decompose", folder, output, *words)
         workers = int((re.findall(r"\((\d+) workers", run.printed) or [1])[0])
         hours = column(output, "seconds").sum() / 3600
         fitting = column(output, "fit_seconds").sum() / workers / run.seconds
         print(
-            f"{count} clips, {hours:.2f} h: {run}; {run.seconds / hours:.2f} s an hour of audio; "
+            f"{count} clips, {hours:.2f} h: {run}; {run.seconds / hours:.2f} s an hour of audio "
+            f"({(run.seconds - launch) / hours:.2f} without that launch); "
             f"{workers} workers fitting for {fitting:.0%} of the time"
         )
     print(f"the same again: {tfnmf('decompose', folder, output, *words, fresh=False)}")
@@ -137,18 +142,19 @@ def scale(options: argparse.Namespace) -> None:
 
 def baseline(options: argparse.Namespace) -> None:
     folder, output = clips(options.recordings, options.work, options.clips), options.work / "out"
-    shutil.rmtree(output, ignore_errors=True)
-    theirs = timed("-c", BASELINE, folder, output)
-    their_costs = np.load(output / "costs.npy")
-    print(f"librosa and scikit-learn: {theirs}; mean cost {their_costs.mean():.2f}")
-    for words in (MATCHED, []):
-        ours = tfnmf("decompose", folder, output, *SETTINGS, *words)
-        costs = column(output, "cost")
-        print(
-            f"tfnmf {' '.join(words) or 'with its defaults'}: {ours}; mean cost {costs.mean():.2f} "
-            f"(lower on {np.mean(costs <= their_costs):.0%} of the clips); "
-            f"{theirs.seconds / ours.seconds:.2f} times as fast"
-        )
+    for _ in range(options.rounds):
+        shutil.rmtree(output, ignore_errors=True)
+        theirs = timed("-c", BASELINE, folder, output)
+        their_costs = np.load(output / "costs.npy")
+        print(f"librosa and scikit-learn: {theirs}; mean cost {their_costs.mean():.2f}")
+        for words in (MATCHED, []):
+            ours = tfnmf("decompose", folder, output, *SETTINGS, *words)
+            costs = column(output, "cost")
+            print(
+                f"tfnmf {' '.join(words) or 'with its defaults'}: {ours}; mean cost "
+                f"{costs.mean():.2f} (lower on {np.mean(costs <= their_costs):.0%} of the clips); "
+                f"{theirs.seconds / ours.seconds:.2f} times as fast"
+            )
 
 
 def long(options: argparse.Namespace) -> None:
@@ -193,6 +199,7 @@ def main() -> None:
     parser.add_argument("recordings", type=Path)
     parser.add_argument("parts", nargs="*", default=PARTS)
     parser.add_argument("--clips", type=int, default=1000, help="the smaller corpus")
+    parser.add_argument("--rounds", type=int, default=3, help="of the baseline")
     parser.add_argument("--minutes", type=int, default=60, help="the long file")
     parser.add_argument("--song", type=Path)
     parser.add_argument("--work", type=Path, help="keep the clips here between runs")

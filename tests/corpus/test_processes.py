@@ -12,6 +12,7 @@ import torch
 import tfnmf
 from tests.corpus.helpers import corpus, start, table, wait_for, written
 from tfnmf.cli import main
+from tfnmf.corpus import launching
 from tfnmf.corpus.batching import Item
 from tfnmf.corpus.dispatch import WorkerDied, dispatch
 from tfnmf.corpus.inputs import Source
@@ -93,10 +94,17 @@ def descendants(process, title):
     return found
 
 
+def test_a_driver_with_threads_starts_new_interpreters(music, reference, out, monkeypatch):
+    monkeypatch.setattr(launching.threading, "active_count", lambda: 2)
+    monkeypatch.setattr(launching, "_fork", None)
+    assert main(["decompose", str(music), f"output={out}", *SETTINGS, "runner.workers=2"]) == 0
+    assert_complete(out, reference)
+
+
 def test_a_killed_worker_is_replaced(music, reference, out):
     process = start("decompose", music, f"output={out}", *SETTINGS, "runner.workers=2")
     wait_for(lambda: written(out), process)
-    first, _ = descendants(process, "serve()")
+    first, _ = descendants(process, "")
     first.kill()
     assert len(written(out)) < FILES
     finish(process)

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from tfnmf.audio.formats import is_audio, named_like_audio, starts_like_audio
 from tfnmf.corpus.manifests import MANIFEST_SUFFIXES, absolute, read_manifest
 from tfnmf.errors import InputError
 
@@ -17,17 +18,6 @@ PathLike = str | os.PathLike[str]
 Inputs = PathLike | Iterable[PathLike]
 
 FACTORS_SUFFIX = ".safetensors"
-_AUDIO_SUFFIX = re.compile(
-    r"\.(wave?|w64|rf64|bwf|flac|og[gav]|opus|spx|mp[234]|m4[abv]|aac|aif[fc]?|au|snd|caf|wv|wma"
-    r"|ape|tta|mpc|amr|e?ac3|dts|dsf|sph|voc|mk[av]|web[am]|mov|avi|wmv|flv|3gp|mpe?g)$",
-    re.I,
-)
-_AUDIO_MAGIC = re.compile(
-    rb"(RIF[FX]|RF64)....WAVE|FORM....AIF|fLaC|OggS|ID3[\2-\4]|\.snd|caff\0|wvpk|NIST_1A"
-    rb"|....ftyp(M4[AB]|isom|mp4|qt|dash)|\x1a\x45\xdf\xa3|\x30\x26\xb2\x75"
-    rb"|\xff[\xfb\xfa\xf3\xf2\xf1\xf9\xe3]",
-    re.S,
-)
 # File systems take 255 bytes; the rest is room for a hash and the factor file's suffix.
 _LONGEST_NAME = 230
 
@@ -78,7 +68,7 @@ def _existing(path: Path, root: Path, excluded: set[str]) -> Iterator[tuple[str,
     if os.path.isdir(path):
         for file in _scan(str(path), excluded, set()):
             yield file, _name(Path(file), root)
-    elif path.suffix.lower() in MANIFEST_SUFFIXES and not _sounds_like_audio(str(path)):
+    elif path.suffix.lower() in MANIFEST_SUFFIXES and not starts_like_audio(str(path)):
         for entry in read_manifest(path):
             if os.path.isdir(entry):
                 yield from _existing(entry, path.parent, excluded)
@@ -105,7 +95,7 @@ def _matches(pattern: str, excluded: set[str]) -> list[tuple[str, str]]:
         stems = _holds_stems(str(path)) or (path.parent != root and _holds_stems(str(path.parent)))
         if stems or (os.path.realpath(path) + os.sep).startswith(fences):
             continue
-        if lists or _is_audio(str(path)) or path.is_dir():
+        if lists or is_audio(str(path)) or path.is_dir():
             found += _existing(path, root, excluded)
     return found
 
@@ -120,7 +110,7 @@ def _scan(folder: str, excluded: set[str], above: set[str]) -> Iterator[str]:
         if entry.name.startswith(".") or entry.name in ("__MACOSX", "lost+found"):
             continue
         if not os.path.isdir(entry.path):
-            if _is_audio(entry.path):
+            if is_audio(entry.path):
                 yield entry.path
         elif os.path.realpath(entry.path) not in excluded | above and not _holds_stems(entry.path):
             yield from _scan(entry.path, excluded, above)
@@ -129,24 +119,10 @@ def _scan(folder: str, excluded: set[str], above: set[str]) -> Iterator[str]:
 def _holds_stems(folder: str) -> bool:
     """Whether an earlier run of `separate` wrote this folder."""
     return (
-        bool(_AUDIO_SUFFIX.search(folder))
+        named_like_audio(folder)
         and os.path.isdir(folder)
         and os.path.exists(folder + FACTORS_SUFFIX)
     )
-
-
-def _is_audio(path: str) -> bool:
-    return bool(_AUDIO_SUFFIX.search(path)) or _sounds_like_audio(path)
-
-
-def _sounds_like_audio(path: str) -> bool:
-    if path.endswith(FACTORS_SUFFIX) or not os.path.isfile(path):
-        return False
-    try:
-        with open(path, "rb") as file:
-            return _AUDIO_MAGIC.match(file.read(16)) is not None
-    except OSError:
-        return False
 
 
 def _name(path: Path, root: Path) -> str:

@@ -11,7 +11,8 @@ import torch
 from tfnmf.corpus.devices import choose_devices, parse_memory, usable_memory
 from tfnmf.corpus.dispatch import Start
 from tfnmf.corpus.job import Job
-from tfnmf.corpus.processes import WorkerProcess
+from tfnmf.corpus.launching import Child, forked
+from tfnmf.corpus.processes import WorkerProcess, serve
 from tfnmf.corpus.worker import Worker
 from tfnmf.errors import InputError
 
@@ -77,12 +78,12 @@ class LocalRunner(Runner):
         worthwhile = int(min(cores, cells / _CELLS_PER_PROCESS, memory / _BYTES_PER_PROCESS))
         count = min(files, self.workers or (len(devices) if on_gpu else max(1, worthwhile)))
 
-        def starts(count: int) -> list[Start]:
+        def starts(count: int, spares: list[Child]) -> list[Start]:
             if count == 1:
                 return [partial(Worker, job, devices[0], within)]
             threads = max(1, cores // count)
             return [
-                partial(WorkerProcess, job, devices[n % len(devices)], threads)
+                partial(WorkerProcess, job, devices[n % len(devices)], threads, spares)
                 for n in range(count)
             ]
 
@@ -90,7 +91,10 @@ class LocalRunner(Runner):
         if self.device == "auto" and not on_gpu:
             description += ", since no GPU was found"
         share = memory // -(-count // len(devices))
-        yield Crew(description, on_gpu, starts(count), share, starts(len(devices)), memory)
+        single_threaded = not on_gpu and count > 1 and cores // count <= 1
+        with forked(count if single_threaded else 0, serve) as spares:
+            solo_starts = starts(len(devices), [])
+            yield Crew(description, on_gpu, starts(count, spares), share, solo_starts, memory)
 
 
 def _cores() -> int:
