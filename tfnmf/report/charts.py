@@ -56,7 +56,8 @@ class Axis:
 
     def edges(self, cells: int) -> np.ndarray:
         """The values that cut the axis into cells of equal length, [cells + 1]."""
-        warped = np.linspace(*self._warp([self.low, self.high]).tolist(), cells + 1)
+        low, high = self._warp([self.low, self.high])
+        warped = np.linspace(low, high, cells + 1)
         return np.sinh(warped) * self.knee if self.knee else warped
 
     def ticks(self, most: int) -> list[tuple[float, str]]:
@@ -76,7 +77,7 @@ class Axis:
         decades = range(math.floor(math.log10(least)), math.ceil(math.log10(self.high)) + 1)
         kept: list[float] = []
         for value in (k * 10.0**decade for k in (1, 3, 2, 5) for decade in decades):
-            apart = all(abs(self.place(value) - self.place(other)) > 0.6 / most for other in kept)
+            apart = all(abs(self.place(value) - self.place(other)) > 0.55 / most for other in kept)
             if least <= value <= self.high and apart:
                 kept.append(value)
         return sorted(kept)

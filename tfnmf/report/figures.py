@@ -86,7 +86,7 @@ def draw_chart(axes: "Axes", chart: Chart, prefix: str = "") -> None:
         _draw_curve(axes, curve, chart.y)
     if 1 < sum(bool(curve.label) for curve in chart.curves) <= 8:
         axes.legend(fontsize=7, frameon=False, loc="upper right", handlelength=1, labelspacing=0.2)
-    for name, axis, most in (("x", chart.x, 7), ("y", chart.y, 4)):
+    for name, axis, most in (("x", chart.x, 4 if chart.x.knee else 7), ("y", chart.y, 4)):
         if axis.knee:
             getattr(axes, f"set_{name}scale")("asinh", linear_width=axis.knee)
         ticks = axis.ticks(most)

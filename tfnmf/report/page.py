@@ -29,7 +29,6 @@ def write_report(
     stems: Mapping[str, PathLike] | None = None,
     groups: Groups | None = None,
     audio: PathLike | None = None,
-    V: Any = None,
 ) -> None:
     """Write the page for a fit to `path`, or to each of several paths.
 
@@ -40,18 +39,15 @@ def write_report(
             component's row; any others get rows of their own, as sources.
         audio: the recording, by default `fit.info["source"]`. If that is gone, the page says so
             and shows the rest.
-        V: the matrix that was fitted, where there is no recording.
     """
-    items = items_of(fit, V)
+    items = {index: item for index, (item, _) in items_of(fit).items()}
     if (stems or audio) and (fit.cost.ndim or not fit.frames):
         kind = "a batch: pick one item, as in fit[0]" if fit.cost.ndim else "a dictionary"
         raise InputError(f"audio belongs to the fit of one recording, and this is {kind}")
     if audio is not None:
         open_recording(audio, fit)
     recording = None if fit.cost.ndim or not fit.frames else audio or fit.info.get("source")
-    sheets = {
-        index: draw(item, data, recording, stems, groups) for index, (item, data) in items.items()
-    }
+    sheets = {index: draw(item, None, recording, stems, groups) for index, item in items.items()}
 
     previews: dict[str, Preview] = {}
     heard = None
@@ -60,7 +56,7 @@ def write_report(
             file = open_recording(recording, fit)
             heard = preview_input(file)
             if not stems and fit.n_components <= MAX_ROWS:
-                parts = preview_components(file, items[""][0])
+                parts = preview_components(file, items[""])
                 previews = {component_name(n): part for n, part in enumerate(parts)}
 
     notes = [fit.info["warning"]] if fit.info.get("warning") else []
@@ -70,7 +66,7 @@ def write_report(
         "title": fit.info.get("name") or Path(recording or "").name or type(fit.model).__name__,
         "command": fit.info.get("command"),
         "settings": _settings(fit),
-        "facts": {index: _facts(item) for index, (item, _) in items.items()},
+        "facts": {index: _facts(item) for index, item in items.items()},
         "sheets": sheets,
         "heard": heard,
         "previews": previews,
