@@ -8,3 +8,6 @@ model:
   rank: 4
   ar_order: 3
   ma_order: 0
+
+fit:
+  n_iter: 100  # A step costs many of NMF's.

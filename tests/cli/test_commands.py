@@ -74,10 +74,12 @@ def test_every_model_separates_into_stems_that_sum_to_the_input(tfnmf, name):
 
 
 def test_overrides_beat_what_a_model_brings(tfnmf):
+    assert "n_iter: 100" in tfnmf("decompose", "model=arma", "--show-config").out
     words = ["divergence=is", "model=arma", "stft=magnitude", "stft.window_ms=32", "fit.n_iter=1"]
     tfnmf("decompose", "song.wav", "output=out", *words, "stft.sample_rate=4000")
     fit = load("out/song.wav.safetensors")
     assert (fit.model.beta, fit.stft.power, fit.stft.n_fft, fit.stft.hop) == (0, 1, 128, 32)
+    assert fit.n_iter == 1
     assert fit.frames == 1 + 4000 // 32
 
 

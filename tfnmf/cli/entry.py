@@ -1,6 +1,8 @@
 """From the words of a call to an exit status: 0, 1 if anything failed, 2 for a wrong call."""
 
+import atexit
 import errno
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -17,6 +19,8 @@ _RESUME = "Finished files are kept, and the same command continues from there."
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `tfnmf` with these words (by default, the process's) and return the exit status."""
+    if argv is None:
+        atexit.register(gc.freeze)  # Collecting torch's objects at exit would only delay it.
     try:
         return _run(list(sys.argv[1:] if argv is None else argv))
     except KeyboardInterrupt:
