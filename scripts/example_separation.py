@@ -81,7 +81,10 @@ def main(argv: Sequence[str] | None = None) -> dict[str, tuple[float, float]]:
     }
     before = {name: score(layer, sources) for name, sources in tests.items()}
 
-    optimizer, loss = torch.optim.Adam(layer.parameters(), 3e-4), BetaDivergence(2, reduction="item")
+    optimizer, loss = (
+        torch.optim.Adam(layer.parameters(), 3e-4),
+        BetaDivergence(2, reduction="item"),
+    )
     for _ in range(args.steps):
         sources = draw_pairs(training, 8)
         mixture = sources.sum(1)

@@ -1,0 +1,73 @@
+"""Run the demo, score its stems against the true parts, and draw them for the README."""
+
+import argparse
+import io
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from PIL import Image
+
+import tfnmf
+from tfnmf import cli
+from tfnmf.cli.commands.demo import make_parts
+from tfnmf.report.charts import COLOURMAP
+from tfnmf.separation import si_sdr
+
+TOP_HZ = 4000
+DEPTH_DB = 55
+
+
+def draw(recordings: dict[str, torch.Tensor], rate: int) -> Figure:
+    """The first recording large, and the other four beside it, on one dB scale."""
+    stft = tfnmf.STFT(2048, 128, sample_rate=rate)
+    powers = {name: stft(x)[stft.frequencies() <= TOP_HZ] for name, x in recordings.items()}
+    peak = max(float(power.max()) for power in powers.values())
+    figure = Figure(figsize=(10, 3.4), dpi=130, layout="constrained")
+    panels = figure.subplot_mosaic([[0, 1, 2], [0, 3, 4]], width_ratios=[1.9, 1, 1])
+    for place, (name, power) in enumerate(powers.items()):
+        axes = panels[place]
+        axes.imshow(
+            10 * (power / peak + 1e-12).log10(),
+            cmap=COLOURMAP,
+            vmin=-DEPTH_DB,
+            vmax=-5,
+            origin="lower",
+            aspect="auto",
+            extent=(0, len(recordings[name]) / rate, 0, TOP_HZ / 1000),
+        )
+        axes.set_title(name, loc="left", fontsize=10, pad=4)
+        axes.spines[:].set_visible(False)
+        axes.tick_params(labelsize=8, length=2)
+        if place:
+            axes.set(xticks=[], yticks=[])
+        else:
+            axes.set_xticks(range(0, 9, 2), ["0", "2", "4", "6", "8 s"])
+            axes.set_yticks(range(5), ["0", "1", "2", "3", "4 kHz"])
+    return figure
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("picture", type=Path, help="the PNG file to write")
+    picture = parser.parse_args().picture
+    with tempfile.TemporaryDirectory() as folder:
+        if status := cli.main(["demo", f"output={folder}", "report=false", "quiet=true"]):
+            raise SystemExit(status)
+        mixture, rate = tfnmf.load_audio(Path(folder, "input/demo_mixture.wav"))
+        files = Path(folder).glob("*/component_*.wav")
+        stems = torch.cat([tfnmf.load_audio(file)[0] for file in files])
+
+    recordings = {"The mixture": mixture[0]}
+    for name, part in make_parts().items():
+        scores = si_sdr(torch.from_numpy(part).float().expand_as(stems), stems)
+        recordings[f"Stem: {name}"] = stems[int(np.argmax(scores))]
+        print(f"{name:10} SI-SDR {float(scores.max()):.1f} dB")
+    draw(recordings, rate).savefig(rendered := io.BytesIO(), format="png")
+    Image.open(rendered).convert("RGB").quantize(96).save(picture, optimize=True)
+
+
+if __name__ == "__main__":
+    main()
