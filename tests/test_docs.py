@@ -23,7 +23,7 @@ from tests.recordings import write_recordings
 from tfnmf.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```", re.M | re.S)
 TFNMF = re.compile(r"(?:(?:\./)?scripts/run|(?:\.venv/bin/)?(?:python -m )?tfnmf)(?=\s|$)")
 FILE_TOOLS = ("cat", "cp", "cut", "echo", "find", "head", "ls", "mkdir", "mv", "printf", "wc")

@@ -2,7 +2,7 @@
 
 import statistics
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -11,8 +11,18 @@ from torch import Tensor
 
 import tfnmf
 from benchmarks import peers
-from benchmarks.measuring import PeakMemory, cost, geometric_mean, iterations_to_reach, race
-from tfnmf.engine import Model
+from benchmarks.measuring import (
+    OperationCount,
+    PeakMemory,
+    cost,
+    geometric_mean,
+    iterations_to_reach,
+    race,
+)
+from tfnmf.engine import Model, fitting
+from tfnmf.engine.inputs import as_batch
+from tfnmf.engine.loop import descend
+from tfnmf.models import MODELS
 
 RATE = 22050
 
@@ -173,7 +183,7 @@ def scaling(bench: Bench) -> str:
     """Each model at its default size on 1,292 and 12,920 frames: time, and working memory."""
     log = tfnmf.STFT(2048, 512, power=1.0, sample_rate=RATE, bins_per_octave=36)
     growths, memories = [], []
-    for name, make in tfnmf.models.MODELS.items():
+    for name, make in MODELS.items():
         model = make()
         long = bench.spectrogram(bench.joined(300 * RATE), log if "shifted" in name else None)
         short = long[:, :1292].contiguous()
@@ -194,7 +204,42 @@ def scaling(bench: Bench) -> str:
     return f"time at most {max(growths):.1f}×, memory at most {max(memories):.1f}×"
 
 
+def _operations(model: Model, items: int, frames: int) -> float:
+    batch = as_batch(model, torch.empty(items, 257, frames, device="meta"))
+    counts = []
+    with torch.no_grad():
+        data = fitting.tile(model, batch)
+        factors, rule = fitting.begin(
+            model, data, batch, fitting.Options(updates="plain"), [0] * items
+        )
+        for n_iter in (10, 20):
+            with OperationCount() as counted:
+                descend(model, data, factors, replace(rule, fast=True), n_iter)
+            counts.append(counted.count)
+    return (counts[1] - counts[0]) / 10
+
+
+def operations(bench: Bench) -> str:
+    """Operations an iteration with a GPU's tiles: 1×256 frames, 64×256 and 1×4,096."""
+    chosen = {name: make() for name, make in MODELS.items()}
+    chosen["markov, cyclic"] = tfnmf.MarkovNMF(topology="cyclic")
+    for name, model in chosen.items():
+        counts = (_operations(model, *shape) for shape in ((1, 256), (64, 256), (1, 4096)))
+        print(f"  {name}: {', '.join(f'{count:.0f}' for count in counts)}", flush=True)
+    return "all on the meta device, which allows no visit to the host"
+
+
 MEASURES = {
     measure.__name__: measure
-    for measure in (nmf, frobenius, clips, iteration, models, arma, convolutive, scaling)
+    for measure in (
+        nmf,
+        frobenius,
+        clips,
+        iteration,
+        models,
+        arma,
+        convolutive,
+        scaling,
+        operations,
+    )
 }

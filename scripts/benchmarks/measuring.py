@@ -61,6 +61,16 @@ def geometric_mean(values: Sequence[float]) -> float:
     return statistics.geometric_mean(values) if values else float("nan")
 
 
+class OperationCount(TorchDispatchMode):
+    """The operations dispatched inside the block, other than views, which launch no kernel."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += not func.is_view
+        return func(*args, **(kwargs or {}))
+
+
 class PeakMemory(TorchDispatchMode):
     """The most bytes held at once by tensors made inside the block, on any device."""
 

@@ -86,6 +86,11 @@ def test_a_second_run_does_only_what_is_missing_changed_or_damaged(music, out):
     assert [row["status"] for row in table(out / "index.csv")] == ["ok"] * 7
 
 
+def test_equal_options_of_another_type_are_the_same_settings(music, out):
+    run(music, out)
+    assert run(music, out, tol=0.0, n_iter=np.int64(10)).skipped == 6
+
+
 def test_a_moved_corpus_is_not_done_again(music, out):
     run(music, out)
     moved = music.rename(music.with_name("moved"))

@@ -46,7 +46,7 @@ class RayRunner(Runner):
         if self.device not in ("auto", "cpu", "cuda"):
             raise InputError(f"on Ray, device is auto, cpu or cuda, not {self.device!r}")
         if find_spec("ray") is None:
-            raise InputError("runner=ray needs Ray: pip install 'tfnmf[ray]'")
+            raise InputError("runner=ray needs Ray: pip install ray")
 
     @contextmanager
     def _crew(

@@ -44,10 +44,10 @@ class Options:
     updates: str = "fast"
 
     def __post_init__(self) -> None:
-        whole_number("n_iter", self.n_iter, 0)
-        real_number("tol", self.tol, 0)
-        whole_number("seed", self.seed, 0)
-        whole_number("restarts", self.restarts, 1)
+        # Kept as plain Python numbers, so that equal options are stored alike.
+        object.__setattr__(self, "tol", real_number("tol", self.tol, 0))
+        for name, least in (("n_iter", 0), ("seed", 0), ("restarts", 1)):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
         one_of("start", self.start, STARTS)
         one_of("updates", self.updates, ("fast", "plain"))
 

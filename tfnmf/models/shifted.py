@@ -23,6 +23,7 @@ from tfnmf.ops.shifts import shifted, unshifted
 
 _DEPTH = 3  # A frame's gains and their sums are each about as large as its spectrum.
 _STEPS = 6  # of the pitch, in each bin
+_SOFTENING = 0.6  # Less lets rumble win at onsets; more lets one loud harmonic decide.
 _SILENCE = 1e-3  # of the loudest frame: below it there is no pitch
 _Shifted = TypeVar("_Shifted", "ShiftedNMF", "ShiftedSourceFilterNMF")
 
@@ -108,7 +109,7 @@ class ShiftedFit(Fit):
         # Filters can pass one harmonic alone to a shift that is an octave off. So a shift counts
         # only as far as L has the harmonics of its pitch, which also place it between two bins.
         grid = torch.arange((self.bins + shifts) * _STEPS, device=L.device).to(L.dtype) / _STEPS
-        support = log_sieve(self.bins, per_octave, grid) @ L.sqrt()
+        support = log_sieve(self.bins, per_octave, grid) @ L**_SOFTENING
         reach = max(1, per_octave // 18) * _STEPS
         support, place = max_pool2d_with_indices(
             support, (2 * reach + 1, 1), (_STEPS, 1), (reach, 0)
