@@ -6,9 +6,11 @@ Only instruments that tuning has not heard are used, or with --tuning only those
 """
 
 import argparse
+import itertools
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import librosa
@@ -16,11 +18,12 @@ import numpy as np
 import separation_sets as sets
 import sklearn.cluster
 import sklearn.decomposition
+import sklearn.exceptions
 import torch
 from separation_sets import RATE
 from torch import Tensor
 
-from tfnmf import NMF, STFT, Fit, separate
+from tfnmf import NMF, STFT, Fit, MarkovNMF, SourceFilterNMF, separate
 from tfnmf.audio import spectrogram, stream_stems
 from tfnmf.separation import MixtureMaker, Separator, Track, find_tracks, si_sdr
 from tfnmf.separation.evaluation import Scorer, adapt
@@ -29,14 +32,14 @@ from tfnmf.separation.measures import best_order
 from tfnmf.separation.mixtures import audio_files, load_note, melody, play
 from tfnmf.separation.phase import misi
 from tfnmf.separation.profile import Profile
-from tfnmf.separation.scores import Note
 from tfnmf.separation.split import Split
 
 Scores = Iterator[tuple[str, float]]
 Names = tuple[str, ...]
+Written = tuple[str, float, float, str]  # a note's pitch, start, end and source
 
 DUETS = 42  # Twice each pair of seven instruments.
-TIMBRE = ("envelope", "formants")
+TIMBRE = ("envelope", "formants", "loudness")
 SHAPE = ("attack", "speed", "swell")
 
 
@@ -83,11 +86,11 @@ def compared(true: Tensor, rate: int = RATE, *, thorough: bool = False) -> Score
     scorer = Scorer(fit, separator, track, ["si_sdr"])
     for name, rows in (("blind", scorer.own()), ("oracle grouping", scorer.oracle())):
         yield name, float(np.mean([row["si_sdr_improvement"] for row in rows]))
-    yield "scikit-learn, 8 a source", scikit_learn(true, rate, 8 * len(true), 128)
+    yield "scikit-learn, 16 a source", scikit_learn(true, rate, 16 * len(true), 128)
     if not thorough:
         return
     yield "scikit-learn, 8 a source, 64 ms", scikit_learn(true, rate, 8 * len(true), 64)
-    yield "scikit-learn, 16 a source", scikit_learn(true, rate, 16 * len(true), 128)
+    yield "scikit-learn, 8 a source", scikit_learn(true, rate, 8 * len(true), 128)
     ideal = torch.stack([spectrogram(stem, stft) for stem in true])
     yield "ideal ratio mask", gain(true, masked(mixture, ideal, stft))
     yield from ablations(true, fit)
@@ -104,7 +107,7 @@ def ablations(true: Tensor, fit: Fit) -> Scores:
         )
 
     yield "blind, without timing cues", without(*timing, local=False)
-    yield "blind, without timbre cues", without(*TIMBRE)
+    yield "blind, without timbre and loudness", without(*TIMBRE)
     yield "blind, without shape cues", without(*SHAPE)
     yield "blind, shares constant in time", without(local=False)
     yield "blind, misi=10", without(n_iter=10)
@@ -123,6 +126,40 @@ def blind(folder: Path, names: Names) -> Scores:
         yield from compared(stacked(stems.values()), thorough=True)
 
 
+def ideas(folder: Path, names: Names) -> Scores:
+    """Other ways to the sources, each on every pair of instruments."""
+    for stems in duets(folder, names, len(names) * (len(names) - 1) // 2):
+        true = stacked(stems.values())
+        found = partial(separate, true.sum(0), RATE, stft=magnitude())
+        first, *others = (found(2, seed=seed) for seed in range(3))
+        aligned = [other[best_order(first.flatten(1), other.flatten(1))] for other in others]
+        yield "blind", gain(true, first)
+        yield "the mean of 3 seeds' stems", gain(true, stacked([first, *aligned]).mean(0))
+        yield "the best of 3 restarts", gain(true, found(2, restarts=3))
+        yield "exponent=2", gain(true, found(2, exponent=2))
+        yield "a Markov chain of 12 states a source", gain(true, found(model=MarkovNMF(2, 12)))
+        yield "16 chains of 3 states, grouped", gain(true, found(2, model=MarkovNMF(16, 3)))
+        filtered = SourceFilterNMF(16, 2, harmonic=True, filter_bands=24)
+        yield "a filter a source", gain(true, found(model=filtered))
+
+
+def divergences(folder: Path, names: Names) -> Scores:
+    """Whether β=0.5's lead on plain duets holds in every style and at uneven levels."""
+    for index in range(8 * len(sets.STYLES)):
+        parts = sets.sources(folder, names, sets.STYLES[index % len(sets.STYLES)], 500 + index)
+        true = sets.uneven(parts, index, 4 * (index // 14))[:, None]
+        for beta in (1, 0.5):
+            model = NMF(16 * len(true), beta=beta)
+            yield f"beta={beta}", gain(true, separate(true.sum(0), RATE, len(true), model=model))
+
+
+def phrases(folder: Path, names: Names) -> Scores:
+    """Every pair of solo recordings, as played, cut to the shorter and to 10 s."""
+    for pair in itertools.combinations(sets.phrases(folder, names == sets.TUNING), 2):
+        parts = [phrase[: min(10 * RATE, *map(len, pair))] for phrase in pair]
+        yield from compared(stacked(part / part.std() for part in parts)[:, None])
+
+
 def harder(folder: Path, names: Names) -> Scores:
     for index in range(12):
         duet = sets.sources(folder, names, "melodies", index)
@@ -131,6 +168,7 @@ def harder(folder: Path, names: Names) -> Scores:
             for style in ("in_step", "ringing", "chords", "trios")
         }
         cases["mono"] = duet[:, None]
+        cases |= {f"{db} dB apart": sets.uneven(duet, index, db)[:, None] for db in (6, 12)}
         cases["panned"] = sets.in_stereo(duet, index, room=False)
         cases["room"] = sets.in_stereo(duet, index, room=True)
         for case, true in cases.items():
@@ -174,9 +212,11 @@ def dictionaries(folder: Path, names: Names) -> Scores:
         for rank, fits in books.items():
             both = separate(true.sum(0), RATE, dictionaries={name: fits[name] for name in stems})
             yield f"two dictionaries of {rank}", gain(true, both, ordered=True)
+        phased = separate(true.sum(0), RATE, dictionaries={x: fits[x] for x in stems}, misi=10)
+        yield "two dictionaries of 24, misi=10", gain(true, phased, ordered=True)
         first = next(iter(stems))
-        one = separate(true.sum(0), RATE, dictionaries={first: books[24][first]}, free=8)
-        yield "one dictionary of 24, free=8", gain(true, one, ordered=True)
+        one = separate(true.sum(0), RATE, dictionaries={first: books[24][first]}, free=16)
+        yield "one dictionary of 24, free=16", gain(true, one, ordered=True)
 
 
 def noise(folder: Path, names: Names) -> Scores:
@@ -190,34 +230,42 @@ def noise(folder: Path, names: Names) -> Scores:
         return torch.from_numpy(pink / pink.std() + hum).float()
 
     known = {"noise": learned(hiss_and_hum(3 * RATE), 2)}
-    for phrase in sets.phrases(folder):
+    for phrase in sets.phrases(folder, names == sets.TUNING):
         parts = (hiss_and_hum(len(phrase)), phrase)
         true = stacked(part / part.std() for part in parts)[:, None]
-        stems = separate(true.sum(0), RATE, dictionaries=known, free=16)
-        yield "the phrase, with free=16", float(gains(true, stems, ordered=True)[1])
+        stems = separate(true.sum(0), RATE, dictionaries=known, free=8)
+        yield "the phrase, with free=8", float(gains(true, stems, ordered=True)[1])
+
+
+def scored_duet(folder: Path, names: Names, index: int) -> tuple[Tensor, list[Written]]:
+    """The pitches are those in the files' names, as in flute_Cs5.flac."""
+    rng = np.random.default_rng(index)
+    true, notes = torch.zeros(2, 1, 10 * RATE), []
+    for part, name in zip(true, rng.permutation(names), strict=False):
+        paths, start = audio_files(folder / "notes" / name), 0.0
+        while start < 9:
+            path, seconds = paths[int(rng.integers(len(paths)))], rng.uniform(0.3, 1)
+            play(part[0], load_note(path, RATE), int(start * RATE), int(seconds * RATE), RATE)
+            notes.append((path.stem.rpartition("_")[2], start, start + seconds, name))
+            start += seconds
+        part /= part.std()
+    return true, notes
+
+
+def misaligned(notes: list[Written], index: int) -> list[Written]:
+    shifts = np.random.default_rng([index, 1]).uniform(-0.1, 0.1, len(notes))
+    return [
+        (pitch, max(0, start + shift), end + shift, source)
+        for (pitch, start, end, source), shift in zip(notes, shifts, strict=True)
+    ]
 
 
 def score(folder: Path, names: Names) -> Scores:
-    """The pitches are those in the files' names, as in flute_Cs5.flac."""
     for index in range(21):
-        rng = np.random.default_rng(index)
-        true, notes = torch.zeros(2, 1, 10 * RATE), []
-        for part, name in zip(true, rng.permutation(names), strict=False):
-            paths, start = audio_files(folder / "notes" / name), 0.0
-            while start < 9:
-                path, seconds = paths[rng.integers(len(paths))], rng.uniform(0.3, 1)
-                play(part[0], load_note(path, RATE), int(start * RATE), int(seconds * RATE), RATE)
-                notes.append(Note(path.stem.rpartition("_")[2], start, start + seconds, name))
-                start += seconds
-            part /= part.std()
-        yield "exact times", gain(true, separate(true.sum(0), RATE, score=notes), ordered=True)
-        shifts = rng.uniform(-0.1, 0.1, len(notes))
-        rough = [
-            replace(note, start=max(0, note.start + shift), end=note.end + shift)
-            for note, shift in zip(notes, shifts, strict=True)
-        ]
-        stems = separate(true.sum(0), RATE, score=rough)
-        yield "times off by up to 0.1 s", gain(true, stems, ordered=True)
+        true, notes = scored_duet(folder, names, index)
+        yield "blind, for comparison", gain(true, separate(true.sum(0), RATE, 2))
+        for name, rows in (("exact", notes), ("off by up to 0.1 s", misaligned(notes, index))):
+            yield f"times {name}", gain(true, separate(true.sum(0), RATE, score=rows), ordered=True)
 
 
 def phase(folder: Path, names: Names) -> Scores:
@@ -231,7 +279,10 @@ def phase(folder: Path, names: Names) -> Scores:
 
 SECTIONS: dict[str, Callable[[Path, Names], Scores]] = {
     section.__name__: section
-    for section in (blind, harder, songs, percussion, dictionaries, noise, score, phase)
+    for section in (
+        *(blind, ideas, divergences, harder, phrases, songs),
+        *(percussion, dictionaries, noise, score, phase),
+    )
 }
 
 
@@ -243,6 +294,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()}; choose from {', '.join(SECTIONS)}")
+    # The rival gets as many iterations as tfnmf, and says each time that it has used them all.
+    warnings.simplefilter("ignore", sklearn.exceptions.ConvergenceWarning)
     names = sets.TUNING if arguments.tuning else sets.held_out(arguments.folder)
     print("instruments:", ", ".join(names))
     for section in arguments.sections or SECTIONS:

@@ -21,9 +21,14 @@ PHRASES = ("cello", "sax", "piano", "trumpet", "singing_female", "speech_libri",
 STYLES = ("melodies", "in_step", "ringing", "chords", "trios", "drums", "phrases")
 
 
+def instruments(folder: Path) -> tuple[str, ...]:
+    found = subfolders(folder / "notes") if (folder / "notes").is_dir() else []
+    return tuple(sub.name for sub in found if audio_files(sub))
+
+
 def held_out(folder: Path) -> tuple[str, ...]:
     """Every instrument that tuning has not heard."""
-    return tuple(sub.name for sub in subfolders(folder / "notes") if sub.name not in TUNING)
+    return tuple(name for name in instruments(folder) if name not in TUNING)
 
 
 @cache
@@ -32,9 +37,10 @@ def sounds(folder: Path) -> list[Tensor]:
 
 
 @cache
-def phrases(folder: Path) -> list[Tensor]:
-    paths = audio_files(folder / "phrases")
-    return [load_note(path, RATE) for path in paths if path.name.startswith(PHRASES)]
+def phrases(folder: Path, tuning: bool = True) -> list[Tensor]:
+    """The solo recordings that tuning hears, or else the others."""
+    solos = (path for path in audio_files(folder / "phrases") if not path.name.startswith("music"))
+    return [load_note(path, RATE) for path in solos if path.name.startswith(PHRASES) == tuning]
 
 
 def transposed(note: Tensor, semitones: int) -> Tensor:
@@ -56,12 +62,12 @@ def line(
     return part
 
 
-def sources(folder: Path, instruments: tuple[str, ...], style: str, index: int) -> Tensor:
+def sources(folder: Path, names: tuple[str, ...], style: str, index: int) -> Tensor:
     """Equally loud sources [K, samples]. Odd tracks transpose each instrument."""
     rng = np.random.default_rng([index, *style.encode()])
     samples, step = int(RATE * rng.uniform(6, 10)), int(RATE * rng.uniform(0.3, 0.6))
     players = []
-    for name in rng.permutation(instruments)[: 3 if style == "trios" else 2]:
+    for name in rng.permutation(names)[: 3 if style == "trios" else 2]:
         shift = int(rng.integers(-4, 5)) * (index % 2)
         players.append([transposed(note, shift) for note in sounds(folder / "notes" / name)])
     parts = [melody(notes, samples, RATE, rng) for notes in players]
@@ -76,6 +82,12 @@ def sources(folder: Path, instruments: tuple[str, ...], style: str, index: int) 
     elif style in ("in_step", "ringing"):
         parts = [line(notes, style, samples, step, rng) for notes in players]
     return 0.05 * torch.stack([part / part.square().mean().sqrt() for part in parts])
+
+
+def uneven(parts: Tensor, index: int, decibels: float) -> Tensor:
+    """With one of the sources this much quieter."""
+    quiet = torch.arange(len(parts)) == int(np.random.default_rng(index).integers(len(parts)))
+    return parts * 10 ** (-decibels / 20 * quiet[:, None])
 
 
 def in_stereo(parts: Tensor, index: int, *, room: bool) -> Tensor:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from separation_sets import RATE, STYLES, TUNING, in_stereo, sounds, sources, transposed
+from separation_sets import RATE, STYLES, TUNING, in_stereo, sounds, sources, transposed, uneven
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor
 
@@ -23,7 +23,7 @@ from tfnmf.separation.percussion import traits
 from tfnmf.separation.profile import Profile
 
 SPECTROGRAM = STFT.from_ms(128, sample_rate=RATE, power=1.0)
-TRACKS = dict(zip(STYLES, (60, 24, 24, 24, 24, 12, 24), strict=True))
+TRACKS = dict(zip(STYLES, (64, 24, 24, 24, 24, 8, 24), strict=True))
 
 Examples = tuple[dict[str, Tensor], Tensor, Tensor]  # features, labels and how much each counts
 
@@ -52,7 +52,8 @@ def pairs(parts: Tensor) -> Examples:
 def grouping_examples(folder: Path) -> Iterator[Examples]:
     for style, count in TRACKS.items():
         for index in range(count):
-            yield pairs(sources(folder, TUNING, style, index)[:, None])
+            parts = uneven(sources(folder, TUNING, style, index), index, 4 * (index // 2 % 4))
+            yield pairs(parts[:, None])
     for room in (False, True):
         for index in range(28):
             parts = sources(folder, TUNING, STYLES[index % len(STYLES)], 100 + index)
@@ -70,13 +71,15 @@ def percussion_examples(folder: Path) -> Iterator[Examples]:
             pitched = pitched + bass * pitched.std() / bass.std()
         drums = beat(sounds(folder / "drums"), samples, RATE, rng)
         profile, division = analysed(torch.stack([x / x.std() for x in (pitched, drums)])[:, None])
-        yield traits(profile), division.argmax(1) == 1, profile.weights
+        amplitudes = profile.levels.norm(dim=1)
+        yield traits(profile), division.argmax(1) == 1, amplitudes / amplitudes.sum()
 
 
 def regression(examples: list[Examples], *, intercept: bool) -> dict[str, float]:
     names = list(examples[0][0])
     table = torch.cat([torch.stack([row[0][name] for name in names], 1) for row in examples])
-    labels, counts = (torch.cat([row[column] for row in examples]) for column in (1, 2))  # type: ignore[misc]
+    labels = torch.cat([row[1] for row in examples])
+    counts = torch.cat([row[2] for row in examples])
     model = LogisticRegression(C=1e4, fit_intercept=intercept, max_iter=1000, tol=1e-7)
     model.fit(table, labels, sample_weight=counts / counts.sum())
     return dict(zip(names, model.coef_[0].tolist(), strict=True))
@@ -89,7 +92,7 @@ def main() -> None:
     percussion = regression(list(percussion_examples(folder)), intercept=False)
     print("percussion:", {name: round(value, 1) for name, value in percussion.items()}, flush=True)
     grouping = regression(list(grouping_examples(folder)), intercept=True)
-    # Position is counted again from moment to moment, and in a room its errors are correlated.
+    # Position is counted again from moment to moment.
     grouping["position"] /= 2
     print("grouping:", {name: round(value, 1) for name, value in grouping.items()})
 

@@ -74,6 +74,13 @@ def test_a_sweep_that_cannot_run_is_refused(tfnmf, words, message):
     assert not os.path.exists("out")
 
 
+def test_a_users_own_table_is_not_replaced(tfnmf):
+    Path("out").mkdir()
+    Path("out/sweep.csv").write_text("my,notes")
+    assert "overwrite" in tfnmf("decompose", "song.wav", *GRID, "model.rank=1,2", status=2).err
+    assert Path("out/sweep.csv").read_text() == "my,notes"
+
+
 def test_the_joblib_launcher(tfnmf):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     tfnmf("decompose", "music", *GRID, "model=nmf,markov")

@@ -53,6 +53,11 @@ def sweep(arguments: Arguments, configs: Composer) -> Outcome:
     if missing := [item for item in arguments.inputs if not _may_exist(item)]:
         raise InputError(f"{missing[0]!r} does not exist")
 
+    if _is_foreign(root / "sweep.csv") and not jobs[0][2].config.overwrite:
+        raise InputError(
+            f"{root / 'sweep.csv'} is not a sweep's; choose another output, or add overwrite=true"
+        )
+
     from tfnmf.corpus.folder import make_folder
 
     make_folder(root)
@@ -69,6 +74,13 @@ def sweep(arguments: Arguments, configs: Composer) -> Outcome:
                 task.collect(number, result)
             conclude(root, results, jobs[0][2])
     return Outcome(failed=sum(result.status != "ok" for result in results))
+
+
+def _is_foreign(table: Path) -> bool:
+    if not table.is_file():
+        return False
+    with open(table, "rb") as file:
+        return not re.search(rb"status\W+place\b", file.readline())
 
 
 def _may_exist(item: str) -> bool:
@@ -120,18 +132,19 @@ class _Task:
         call = self.calls[number]
         os.chdir(self.directory)  # a launcher may reuse a process that was started elsewhere
         call.say(f"Job {number + 1} of {len(self.calls)}: {call.output.name}")
+        letter: dict[str, object]
         try:
             letter = {"outcome": asdict(load_command(call.command).run(call))}
         except Exception as error:
-            letter = {"error": describe(error)}  # type: ignore[dict-item]
+            letter = {"error": describe(error)}
         with atomic_path(self.mailbox / str(number)) as partial:
             partial.write_text(json.dumps(letter, default=float))
 
     def collect(self, number: int, result: JobResult) -> None:
         path = self.mailbox / str(number)
-        letter = json.loads(path.read_text()) if path.exists() else {"error": "did not finish"}
-        if "error" in letter:
-            result.error = letter["error"]
+        letter = json.loads(path.read_text()) if path.exists() else {}
+        if "outcome" not in letter:
+            result.error = letter.get("error", "did not finish")
         else:
             result.outcome = Outcome(**letter["outcome"])
             if failed := result.outcome.failed:

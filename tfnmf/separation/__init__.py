@@ -2,7 +2,7 @@
 
 from tfnmf.separation.measures import bss_eval, oracle_snr, si_sdr, spectrogram_snr
 from tfnmf.separation.mixtures import MixtureMaker
-from tfnmf.separation.scores import Note, read_score
+from tfnmf.separation.notes import Note, read_score
 from tfnmf.separation.separator import Separator, separate
 from tfnmf.separation.tracks import Track, find_tracks
 

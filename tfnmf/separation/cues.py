@@ -73,12 +73,14 @@ def pair_cues(profile: Profile) -> dict[str, Tensor]:
     succession: one starts as the other ends.
     envelope, formants: how far apart their spectra's coarse and finer shapes are.
     attack, speed, swell: how far apart the shapes of their levels are.
+    loudness: how far apart their levels are while they sound.
     position: how far apart they are among the channels, if there are several.
     """
     overlap, (rises, falls) = cosines(profile.levels), profile.changes()
     clash = overlap * (1 - cosines(pitch_salience(profile).square()))
     starts, ends = (unit(profile.smooth(change.square(), 0.2)) for change in (rises, falls))
     handover, timbres = starts @ ends.T, cepstra(profile)
+    typical = profile.levels.pow(3).sum(1) / (profile.levels.square().sum(1) + EPS)
     cues = {
         "overlap": overlap.clamp_min(0).sqrt(),
         "same_note": overlap * cosines(profile.spectra.sqrt()),
@@ -87,9 +89,10 @@ def pair_cues(profile: Profile) -> dict[str, Tensor]:
         "succession": torch.maximum(handover, handover.T),
         "envelope": distances(timbres[:, :3]),
         "formants": distances(timbres[:, 3:]),
+        "loudness": distances((typical + 1e-4).log()),
     }
     cues |= {name: distances(values) for name, values in shapes(profile).items()}
     if profile.places is not None:
         positions = place(profile.places.sum(1))
-        cues["position"] = remoteness(positions, positions)
+        cues["position"] = profile.dryness * remoteness(positions, positions)
     return cues

@@ -9,6 +9,7 @@ from torch import Tensor
 from tfnmf.audio import STFT
 from tfnmf.engine import Fit, Model
 from tfnmf.errors import InputError
+from tfnmf.separation.split import Split, frame_blocks
 
 REST = "rest"
 """The stem of the free components."""
@@ -84,3 +85,27 @@ def members(dictionaries: Mapping[str, Fit]) -> dict[str, list[int]]:
         groups[name] = list(range(first, first + fit.n_components))
         first += fit.n_components
     return groups
+
+
+def reclaimed(split: Split) -> Split:
+    """Give each known source back what the free components, the last stem, copied of it.
+
+    A free template fits as well with a steady noise added to it as without. So from each is
+    taken the multiple of a source's mean spectrum that it exceeds over half of that spectrum.
+    """
+    fit, free = split.fit, split.groups[-1]
+    spectra = torch.zeros(fit.n_components, fit.bins, dtype=torch.float64)
+    for frames in frame_blocks(fit):
+        for index in range(fit.n_components):
+            spectra[index] += fit.component(index, frames).sum(1).cpu()
+    spectra = spectra.clamp_min(1e-100)
+    shares, left = split.shares.repeat(1, 1, fit.bins, 1), spectra[free]
+    for stem, group in enumerate(split.groups[:-1]):
+        mean = spectra[group].sum(0)
+        ratios, order = (left / mean).sort(1)
+        middle = (mean[order].cumsum(1) < mean.sum() / 2).sum(1, keepdim=True)
+        taken = torch.minimum(ratios.gather(1, middle) * mean, left)
+        shares[stem, free, :, 0] = (taken / spectra[free]).float()
+        left = left - taken
+    shares[-1, free, :, 0] = (left / spectra[free]).float()
+    return replace(split, shares=shares)

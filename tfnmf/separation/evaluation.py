@@ -131,7 +131,7 @@ class Scorer:
 
     def _waveform_scores(self, true: Tensor, estimates: Tensor) -> dict[str, Tensor]:
         """For [K, C, n]. The channels are scored end to end, as one signal."""
-        columns = {}
+        columns: dict[str, Tensor] = {}
         if "si_sdr" in self._wanted:
             pairs = [(a.flatten(), b.flatten()) for a, b in zip(true, estimates, strict=True)]
             after = torch.stack([measures.si_sdr(*pair) for pair in pairs])

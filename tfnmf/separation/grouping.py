@@ -1,5 +1,6 @@
 """Blind grouping: from the cues for each pair of components to each source's shares."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -13,21 +14,22 @@ MAX_COMPONENTS = 1024
 
 WEIGHTS = {
     "overlap": -6.4,
-    "same_note": 5.3,
-    "rivals": 5.3,
+    "same_note": 6.0,
+    "rivals": 4.8,
     "onsets": 3.2,
-    "succession": 0.6,
+    "succession": 0.5,
     "envelope": -0.9,
-    "formants": -1.2,
+    "formants": -1.1,
+    "loudness": -0.5,
     "attack": -1.4,
-    "speed": -1.0,
-    "swell": -3.1,
-    "position": -1.1,
+    "speed": -0.7,
+    "swell": -1.7,
+    "position": -2.5,
 }
 """Each cue's part in the log-odds of a common source, as fitted by scripts/tune_grouping.py."""
 
-_CONFIDENCE = 2.0  # of the shares in the affinities
-_EXCLUSION = 10.0  # against a source that is busy with another note
+_CONFIDENCE = 2.5  # of the shares in the affinities
+_EXCLUSION = 7.0  # against a source that is busy with another note
 _NEARNESS = 2.0  # towards the source whose place the component has at that moment
 _NOTE_SECONDS = 0.8
 _STARTS = 24
@@ -42,19 +44,22 @@ def blind_shares(
     """
     cues = pair_cues(profile)
     affinity = torch.stack([weights[name] * cue for name, cue in cues.items()]).sum(0)
-    # The cues do not apply to a component and itself, which counts as its closest kin.
-    affinity.fill_diagonal_(float(affinity.min()))
-    affinity.diagonal().copy_(affinity.amax(1))
+    affinity = _log_odds(affinity, profile.weights, sources)
     members = torch.nn.functional.one_hot(partition(affinity, profile.weights, sources), sources)
-    centres = members * profile.weights[:, None]
-    centres = centres / centres.sum(0)
-    closeness = affinity @ centres
-    evidence = _CONFIDENCE * (closeness - (centres * closeness).sum(0) / 2).T[..., None]
+    votes = affinity @ (members * profile.weights[:, None])
+    evidence = _CONFIDENCE * sources * votes.T[..., None]
     if local:
         evidence = evidence + _local_evidence(profile, members.T.bool())
     shares = evidence.softmax(0)
     loudness = (shares * profile.levels).square().sum((1, 2))
     return shares[loudness.argsort(descending=True, stable=True)].float()
+
+
+def _log_odds(affinity: Tensor, weights: Tensor, sources: int) -> Tensor:
+    """Shifted so that an average pair has the odds of chance, 1 : (sources − 1). No diagonal."""
+    pairs = torch.outer(weights, weights).fill_diagonal_(0)
+    mean = (affinity * pairs).sum() / pairs.sum().clamp_min(EPS)
+    return (affinity - mean - math.log(max(1, sources - 1))).fill_diagonal_(0)
 
 
 def _local_evidence(profile: Profile, members: Tensor) -> Tensor:
@@ -68,37 +73,33 @@ def _local_evidence(profile: Profile, members: Tensor) -> Tensor:
     if profile.places is not None:
         homes = place(members.to(levels) @ profile.places.sum(1))
         now = place(profile.smooth(profile.places.mT, _NOTE_SECONDS / 4).mT)
-        evidence -= _NEARNESS * remoteness(now, homes).movedim(-1, 0)
+        evidence -= _NEARNESS * profile.dryness * remoteness(now, homes).movedim(-1, 0)
     return evidence
 
 
 def partition(affinity: Tensor, weights: Tensor, count: int) -> Tensor:
-    """Weighted kernel k-means: an owner for each of R items, such that no group is empty.
+    """Correlation clustering: an owner for each of R items, such that no group is empty.
 
-    It maximises Σ_groups (Σ_ij w_i·w_j·affinity_ij) / Σ_i w_i, by moving the best item at a time
-    from several starts at once. A constant added to the affinities changes nothing.
+    It maximises Σ w_i·w_j·affinity_ij over the pairs within groups, by moving the best item at a
+    time from several starts at once. Unlike k-means it has no liking for groups of equal weight,
+    which would cut a loud source in two and lose a quiet one.
     """
-    w = weights.numpy()
-    pull, items, runs = affinity.numpy() * np.outer(w, w), len(w), np.arange(_STARTS)
-    own, w = pull.diagonal()[:, None], w[:, None]
+    pull = (affinity * torch.outer(weights, weights)).fill_diagonal_(0).numpy()
+    items, runs = len(pull), np.arange(_STARTS)
     owners = np.random.default_rng(0).permuted(
         np.tile(np.arange(items) % count, (_STARTS, 1)), axis=1
     )
     inside = np.eye(count)[owners]  # [starts, R, count]
     links = pull @ inside
     for _ in range(4 * items):
-        total, mass = ((x * inside).sum(1, keepdims=True) for x in (links, w))
-        joining = (total + 2 * links + own) / (mass + w) - total / mass
-        leaving = (total - 2 * links + own) / np.maximum(mass - w, EPS) - total / mass
-        gain = joining + (leaving * inside).sum(-1, keepdims=True)
+        gain = links - (links * inside).sum(-1, keepdims=True)
         alone = (inside * inside.sum(1, keepdims=True)).sum(-1, keepdims=True) == 1
-        gain = np.where((inside > 0) | alone, 0, gain).reshape(_STARTS, -1)
-        moving = runs[gain.max(1) > 1e-9]
+        gain = np.where(alone, 0, gain).reshape(_STARTS, -1)
+        moving = runs[gain.max(1) > EPS]
         if not len(moving):
             break
         item, group = np.divmod(gain[moving].argmax(1), count)
         change = np.eye(count)[group] - inside[moving, item]
         inside[moving, item] += change
         links[moving] += pull[item, :, None] * change[:, None]
-    scores = ((links * inside).sum(1) / (w * inside).sum(1)).sum(1)
-    return torch.from_numpy(inside[scores.argmax()].argmax(1))
+    return torch.from_numpy(inside[(links * inside).sum((1, 2)).argmax()].argmax(1))

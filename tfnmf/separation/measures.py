@@ -14,12 +14,22 @@ LIMIT_DB = 100.0
 BSS_TAPS = 512
 
 
-def _pair(reference: Any, estimate: Any) -> tuple[Tensor, Tensor]:
-    target, guess = as_tensor("reference", reference), as_tensor("estimate", estimate)
+def _real(name: str, value: Any) -> Tensor:
+    tensor = as_tensor(name, value)
+    if tensor.is_complex():
+        raise InputError(f"{name} is complex; score its magnitude or its audio")
+    if not tensor.isfinite().all():
+        raise InputError(f"{name} holds NaN or infinity")
+    return tensor
+
+
+def _pair(reference: Any, estimate: Any, axes: int = 1) -> tuple[Tensor, Tensor]:
+    """In float64. The last `axes` axes must be equal, and the others must broadcast."""
+    target, guess = _real("the reference", reference), _real("the estimate", estimate)
     try:
-        torch.broadcast_shapes(target.shape[:-1], guess.shape[:-1])
-        matched = target.shape[-1] == guess.shape[-1]
-    except (RuntimeError, IndexError):
+        torch.broadcast_shapes(target.shape[:-axes], guess.shape[:-axes])
+        matched = target.ndim >= axes and target.shape[-axes:] == guess.shape[-axes:]
+    except RuntimeError:
         matched = False
     if not matched:
         raise InputError(
@@ -42,7 +52,7 @@ def decibels(signal: Tensor, error: Tensor) -> Tensor:
 
 def spectrogram_snr(reference: Any, estimate: Any) -> Tensor:
     """10·log10(Σ Y² / Σ (Y − Ŷ)²) of magnitude spectrograms [..., F, T] → [...]."""
-    target, guess = _pair(reference, estimate)
+    target, guess = _pair(reference, estimate, 2)
     return decibels(_energy(target, (-2, -1)), (target - guess).square().sum((-2, -1)))
 
 
@@ -82,19 +92,21 @@ def bss_eval(references: Any, estimates: Any) -> tuple[Tensor, Tensor, Tensor]:
     return sdr, sir, sar
 
 
-def oracle_groups(components: Tensor, references: Tensor) -> Tensor:
-    """For each component [R, F, T], the reference [K, F, T] with which its SNR is highest → [R].
+def oracle_snr(components: Any, references: Any) -> Tensor:
+    """The papers' score [K], of components [R, F, T] against references [K, F, T].
 
-    This looks at the true sources, so a score that rests on it is an oracle's.
+    Each component goes to the reference with which its SNR is highest, and each reference is
+    scored against the sum of those it got. This looks at the true sources: it is an oracle's.
     """
-    return torch.stack([spectrogram_snr(references, part).argmax() for part in components])
-
-
-def oracle_snr(components: Tensor, references: Tensor) -> Tensor:
-    """The papers' score [K]: each reference against the sum of its oracle group."""
-    owners = oracle_groups(components, references)
-    sums = components.new_zeros(references.shape).index_add_(0, owners, components)
-    return spectrogram_snr(references, sums)
+    parts, true = as_tensor("components", components), as_tensor("references", references)
+    if parts.ndim != 3 or true.ndim != 3:
+        raise InputError(
+            f"expected [R, F, T] and [K, F, T], got {list(parts.shape)} and {list(true.shape)}"
+        )
+    sums = parts.new_zeros(true.shape)
+    for part in parts:
+        sums[spectrogram_snr(true, part).argmax()] += part
+    return spectrogram_snr(true, sums)
 
 
 def best_order(references: Tensor, estimates: Tensor) -> list[int]:

@@ -3,7 +3,9 @@
 import itertools
 import math
 import os
+import shutil
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -13,16 +15,14 @@ import torch
 from torch import Tensor
 
 from tfnmf.audio import load_audio, save_audio
+from tfnmf.audio.formats import is_audio
 from tfnmf.engine.settings import one_of, real_number, whole_number
 from tfnmf.errors import InputError
 
 KINDS = ("melodies", "notes")
 DRUMS, MIXTURE = "drums", "mixture"
-AUDIO_SUFFIXES = frozenset(
-    {".aac", ".aif", ".aifc", ".aiff", ".au", ".caf", ".flac", ".m4a", ".mp3", ".oga", ".ogg"}
-    | {".opus", ".w64", ".wav", ".wma", ".wv"}
-)
 MAX_SECONDS = 600
+MAX_TRACKS = 100_000
 
 _NOTE_SECONDS = (0.3, 1.0)
 _REST_CHANCE = 0.15
@@ -33,7 +33,7 @@ _RMS = 0.05
 def audio_files(folder: Path) -> list[Path]:
     """The recordings directly in a folder, by name."""
     visible = (path for path in folder.iterdir() if not path.name.startswith("."))
-    return sorted(p for p in visible if p.suffix.lower() in AUDIO_SUFFIXES and p.is_file())
+    return sorted(p for p in visible if p.is_file() and is_audio(p))
 
 
 def subfolders(folder: Path) -> list[Path]:
@@ -75,7 +75,8 @@ def melody(notes: Sequence[Tensor], samples: int, rate: int, rng: np.random.Gene
     line, start = torch.zeros(samples), int(rng.uniform(0, min(0.3 * rate, samples / 4)))
     while start < samples:
         length = max(1, round(rng.uniform(*_NOTE_SECONDS) * rate))
-        play(line, notes[rng.integers(len(notes))] * rng.uniform(0.6, 1), start, length, rate)
+        note = notes[int(rng.integers(len(notes)))]
+        play(line, note * rng.uniform(0.6, 1), start, length, rate)
         start += length + (length // 2 if rng.random() < _REST_CHANCE else 0)
     return line
 
@@ -123,7 +124,8 @@ class MixtureMaker:
 
     def __post_init__(self) -> None:
         one_of("kind", self.kind, KINDS)
-        for name, least in (("tracks", 1), ("sources", 1), ("drums", 0), ("seed", 0)):
+        whole_number("tracks", self.tracks, 1, MAX_TRACKS)
+        for name, least in (("sources", 1), ("drums", 0), ("seed", 0)):
             whole_number(name, getattr(self, name), least)
         real_number("seconds", self.seconds, 0.1, MAX_SECONDS)
         whole_number("sample_rate", self.sample_rate, 1000, 192000)
@@ -135,7 +137,7 @@ class MixtureMaker:
 
         folder: holds notes/<instrument>/ and drums/, or the instruments' folders themselves.
         """
-        instruments, drums = self._find(Path(folder))
+        instruments, drums = self._find(Path(folder).expanduser())
         load = cache(lambda path: load_note(path, self.sample_rate))
         samples, rate = round(self.seconds * self.sample_rate), self.sample_rate
         casts = self._casts(list(instruments))
@@ -157,15 +159,23 @@ class MixtureMaker:
 
     def write(self, folder: str | os.PathLike[str], output: str | os.PathLike[str]) -> list[Path]:
         """Write output/<track>/mixture.wav and its stems, and return the tracks' folders."""
-        target, written = Path(output), []
-        if target.exists() and (not target.is_dir() or subfolders(target)):
+        target, written = Path(output).expanduser(), []
+        if (existed := target.exists()) and (not target.is_dir() or subfolders(target)):
             raise InputError(f"{output} is in use; choose a new folder for the mixtures")
-        for name, stems in self.make(folder):
-            (target / name).mkdir(parents=True)
-            mixture = torch.stack(list(stems.values())).sum(0)
-            for stem, audio in (*stems.items(), (MIXTURE, mixture)):
-                save_audio(target / name / f"{stem}.wav", audio, self.sample_rate)
-            written.append(target / name)
+        try:
+            for name, stems in self.make(folder):
+                (target / name).mkdir(parents=True)
+                written.append(target / name)
+                mixture = torch.stack(list(stems.values())).sum(0)
+                for stem, audio in (*stems.items(), (MIXTURE, mixture)):
+                    save_audio(target / name / f"{stem}.wav", audio, self.sample_rate)
+        except BaseException:  # Half a set would pass for a whole one, and block the next try.
+            for path in written:
+                shutil.rmtree(path)
+            if written and not existed:
+                with suppress(OSError):
+                    target.rmdir()
+            raise
         return written
 
     def _find(self, folder: Path) -> tuple[dict[str, list[Path]], list[Path]]:

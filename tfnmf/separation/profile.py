@@ -1,5 +1,6 @@
 """A summary of each component of any model: its spectrum, its level and its place over time."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -48,9 +49,26 @@ class Profile:
 
     @property
     def weights(self) -> Tensor:
-        """How much each component counts, [R]: its amplitude, as a share of 1."""
-        amplitudes = self.levels.norm(dim=1) + EPS
-        return amplitudes / amplitudes.sum()
+        """How much each component counts, [R], as a share of 1.
+
+        It is the root of its amplitude. By the amplitude itself, a quiet source has no say.
+        """
+        roots = (self.levels.norm(dim=1) + EPS).sqrt()
+        return roots / roots.sum()
+
+    @property
+    def dryness(self) -> float:
+        """How far positions can be trusted: 1 for panned sources, and about 0.2 in a room.
+
+        Panning keeps neighbouring channels in phase, so that their product is as large as their
+        powers allow. A room gives each partial a phase, and so a position, of its own.
+        """
+        assert self.places is not None
+        positions = place(self.places.sum(1))
+        powers, products = positions.tensor_split([(positions.shape[1] + 1) // 2], 1)
+        left, right = powers[:, :-1], powers[:, 1:]
+        lost = (2 * left * right - products.square()).sum(1)
+        return math.exp(-5 * (lost / ((left + right).square().sum(1) + EPS)) @ self.weights)
 
     def frames(self, seconds: float) -> int:
         return max(1, round(seconds * self.frame_rate))

@@ -15,12 +15,13 @@ from tfnmf.audio.blocks import Audio
 from tfnmf.audio.resynthesis import check_resynthesis
 from tfnmf.audio.stft import as_waveform
 from tfnmf.engine import Fit, Model
-from tfnmf.engine.settings import whole_number
+from tfnmf.engine.settings import real_number, whole_number
 from tfnmf.errors import InputError
 from tfnmf.models import NMF, load
 from tfnmf.separation import dictionaries as known
 from tfnmf.separation import scores
 from tfnmf.separation.grouping import MAX_COMPONENTS, blind_shares
+from tfnmf.separation.notes import Note, as_notes
 from tfnmf.separation.percussion import percussive_shares
 from tfnmf.separation.phase import MAX_ITERATIONS, stream_misi
 from tfnmf.separation.profile import Profile
@@ -46,7 +47,7 @@ class Separator:
 
     sources: int | str | None = None
     dictionaries: Mapping[str, Fit] = field(default_factory=dict)
-    score: Sequence[scores.Note] | None = None
+    score: Sequence[Note] | None = None
     free: int = 0
     misi: int = 0
     exponent: float = 1.0
@@ -61,8 +62,9 @@ class Separator:
             )
         object.__setattr__(self, "misi", whole_number("misi", self.misi, 0, MAX_ITERATIONS))
         object.__setattr__(self, "free", whole_number("free", self.free, 0))
+        object.__setattr__(self, "exponent", real_number("exponent", self.exponent, 0))
         if self.score is not None:
-            object.__setattr__(self, "score", scores.as_notes(self.score))
+            object.__setattr__(self, "score", as_notes(self.score))
         if self.dictionaries:
             known.check_dictionaries(self.dictionaries, self.free)
         if self.dictionaries and self.score:
@@ -72,9 +74,7 @@ class Separator:
         if self.free and known.REST in self._members():
             raise InputError(f"{known.REST!r} names the free components' stem; choose another name")
         if self.sources is not None and (named := self._named_groups()):
-            raise InputError(
-                f"the stems are already named ({', '.join(named)}); leave sources={self.sources} out"
-            )
+            raise InputError(f"the stems are already named ({', '.join(named)}); leave sources out")
         if self.misi and self.resynthesis != "mask":
             raise InputError("misi keeps the stems' sum, so it needs resynthesis=mask")
 
@@ -103,10 +103,8 @@ class Separator:
             choices = " or ".join(scores.SCORE_MODELS)
             raise InputError(f"a score starts the model {choices}, not {model.name}")
         if isinstance(self.sources, int) and not model.is_auto:
-            _check_components(
-                known.joined(self.dictionaries, model, 0)[0] if self.dictionaries else model,
-                self.sources,
-            )
+            sized = known.joined(self.dictionaries, model, 0)[0] if self.dictionaries else model
+            _check_components(sized, self.sources)
 
     def prepare(self, model: Model, stft: STFT, frames: int) -> tuple[Model, dict[str, Any]]:
         """The model to fit, and the `fixed` or `init` to pass to its `fit`."""
@@ -130,7 +128,8 @@ class Separator:
                 "stems are made from one item's fit, with stft=STFT(..., sample_rate=...)"
             )
         if named := self._named_groups():
-            return Split.of_groups(fit, named)
+            split = Split.of_groups(fit, named)
+            return known.reclaimed(split) if self.dictionaries and self.free else split
         if self.sources is None:
             width = max(2, len(str(fit.n_components - 1)))
             each = {f"component_{i:0{width}}": [i] for i in range(fit.n_components)}
@@ -243,7 +242,7 @@ def separate(
         name: load(value) if isinstance(value, str | os.PathLike) else value
         for name, value in (dictionaries or {}).items()
     }
-    notes = None if score is None else scores.as_notes(score)
+    notes = None if score is None else as_notes(score)
     separator = Separator(sources, fits, notes, free, misi, exponent)
     first, defaults = next(iter(fits.values()), None), separator.defaults()
     model = model or (first.model if first else NMF(defaults.get("rank", NMF.rank)))

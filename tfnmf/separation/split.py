@@ -23,8 +23,8 @@ def frame_blocks(fit: Fit) -> list[slice]:
 class Split:
     """Named parts of one item's fit, which sum to `fit.reconstruct()`.
 
-    shares: [stems, components, T or 1], the fraction of each component that a stem gets in each
-        frame. They sum to 1 over the stems.
+    shares: [stems, components, F or 1, T or 1], the fraction of each component that a stem
+        gets. They sum to 1 over the stems.
     groups: for each stem, the components of which it has the most.
     """
 
@@ -35,17 +35,17 @@ class Split:
 
     @classmethod
     def of_groups(cls, fit: Fit, groups: Mapping[str, Sequence[int]]) -> "Split":
-        shares = torch.zeros(len(groups), fit.n_components, 1)
+        shares = torch.zeros(len(groups), fit.n_components, 1, 1)
         for row, members in zip(shares, groups.values(), strict=True):
             row[list(members)] = 1
         return cls(fit, list(groups), shares, [list(members) for members in groups.values()])
 
     @classmethod
     def of_shares(cls, fit: Fit, names: list[str], shares: Tensor, levels: Tensor) -> "Split":
-        """levels: [components, T], how much each frame's shares count."""
+        """shares: [stems, components, T or 1]. levels: [components, T], how much each counts."""
         owners = (shares * levels).sum(-1).argmax(0)
         groups = [(owners == stem).nonzero()[:, 0].tolist() for stem in range(len(names))]
-        return cls(fit, names, shares, groups)
+        return cls(fit, names, shares[:, :, None], groups)
 
     def parts(self, frames: slice = ALL) -> Tensor:
         """The stems' spectrograms [stems, F, t]."""
@@ -54,6 +54,6 @@ class Split:
         total = self.fit.factors["activations"].new_zeros(len(self.names), self.fit.bins, count)
         for index in range(self.fit.n_components):
             component = self.fit.component(index, frames)
-            for stem in shares[:, index].any(-1).nonzero()[:, 0].tolist():
+            for stem in shares[:, index].flatten(1).any(1).nonzero()[:, 0].tolist():
                 total[stem].addcmul_(component, shares[stem, index].to(component))
         return total

@@ -30,7 +30,7 @@ class Track:
     def load(cls, folder: str | os.PathLike[str]) -> "Track":
         """Read a track's folder. Without a mixture, the stems' sum stands for it."""
         paths: dict[str, Path] = {}
-        for path in audio_files(Path(folder)):
+        for path in audio_files(Path(folder).expanduser()):
             name = MIXTURE if path.stem.lower() == MIXTURE else path.stem
             if (other := paths.setdefault(name, path)) != path:
                 raise InputError(f"{other.name} and {path.name} are both {name!r}; remove one")
@@ -48,8 +48,8 @@ class Track:
                 "energy), so the scores are too low; check for a missing, extra or shifted stem"
             )
         silent = [name for name, stem in stems.items() if _energy(stem) <= _SILENCE * energy]
-        told = f"{' and '.join(paths[name].name for name in silent)} is silent"
-        told = told.replace(" is silent", " are silent") if len(silent) > 1 else told
+        verb = "are" if len(silent) > 1 else "is"
+        told = f"{' and '.join(paths[name].name for name in silent)} {verb} silent"
         if len(stems) - len(silent) < 2:
             raise InputError(f"{told}, which leaves nothing to separate; remove this track")
         if silent:

@@ -1,6 +1,7 @@
 """tfnmf evaluate DATASET output=DIR"""
 
 import csv
+import hashlib
 import json
 import math
 import os
@@ -11,10 +12,11 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from tfnmf.cli.arguments import one_of
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.cli.entry import describe
+from tfnmf.cli.hints import one_of
 from tfnmf.corpus.folder import make_folder
+from tfnmf.corpus.job import Job
 from tfnmf.corpus.tables import write_table
 from tfnmf.corpus.terminal import printable
 from tfnmf.errors import InputError
@@ -30,10 +32,13 @@ _TRACK_COLUMNS = (
     "error",
     "warning",
     "cost",
+    "components",
     "parameters",
     "seconds",
     "settings",
 )
+# Left alone, these follow each track's stems; so typing their usual value changes the scores.
+_SUITED = {"model.rank", "stft.n_fft", "stft.window_ms"}
 _MOST_SOURCES_SHOWN = 12
 _LEGEND = {
     "blind": "grouped without the true stems",
@@ -49,6 +54,8 @@ def run(call: Call) -> Outcome:
     if not (columns := [column for name in MEASURES if name in asked for column in MEASURES[name]]):
         raise InputError(f"evaluate.measures is empty; choose from {', '.join(MEASURES)}")
     separator, folders = call.stems(), _folders(call)
+    # What would fail every track is a wrong call, as it is for `separate`.
+    Job(call.recipe(separator), call.output, stems=separator).check([])
     call.device()
     settings = _settings(call, separator)
     make_folder(call.output)
@@ -64,11 +71,14 @@ def run(call: Call) -> Outcome:
                 call.say(f"{number}/{len(folders)} {name}")
     finally:
         summary = _summary(scores, columns)
-        write_table(call.output / "tracks.csv", tracks, _TRACK_COLUMNS)
-        heads = ("track", "source", "grouping", "stem")
-        write_table(call.output / "scores.csv", map(_rounded, scores), (*heads, *columns))
-        heads = ("grouping", "source", "count")  # type: ignore[assignment]
-        write_table(call.output / "summary.csv", map(_rounded, summary), (*heads, *columns))
+        # A run that is cut short keeps what it has, but not in place of an earlier run's tables.
+        if len(tracks) == len(folders) or not (call.output / "tracks.csv").exists():
+            write_table(call.output / "tracks.csv", tracks, _TRACK_COLUMNS)
+            for file, rows, heads in (
+                ("scores.csv", scores, ["track", "source", "grouping", "stem"]),
+                ("summary.csv", summary, ["grouping", "source", "count"]),
+            ):
+                write_table(call.output / file, map(_rounded, rows), heads + columns)
 
     done = [row for row in tracks if row["status"] == "ok"]
     if done and not call.sweep_folder:
@@ -88,18 +98,21 @@ def _folders(call: Call) -> dict[str, Path]:
 
 
 def _settings(call: Call, separator: Separator) -> str:
-    """All that decides the scores. Refuses to replace scores that other settings gave."""
+    """A digest of all that decides the scores. Those of other settings are not replaced."""
     inputs = [os.path.abspath(item) for item in call.inputs]
-    parts = call.recipe().settings() | separator.settings() | asdict(call.config.evaluate)
-    settings, earlier = json.dumps(parts | {"datasets": inputs}), call.output / "tracks.csv"
-    if earlier.is_file() and not call.config.overwrite:
+    parts = call.recipe(separator).settings() | separator.settings() | asdict(call.config.evaluate)
+    parts |= {"names": list(separator.dictionaries), "typed": sorted(call.typed_keys & _SUITED)}
+    settings = "x" + hashlib.sha256(json.dumps([parts, inputs]).encode()).hexdigest()[:11]
+    foreign = any((call.output / name).exists() for name in ("scores.csv", "summary.csv"))
+    if (earlier := call.output / "tracks.csv").is_file():
         with open(earlier, newline="", encoding="utf-8", errors="replace") as file:
             kept = (row for row in csv.DictReader(file) if row.get("status") != "failed")
-            if any(row.get("settings") != settings for row in kept):
-                raise InputError(
-                    f"{call.output} holds scores from another dataset or other settings; "
-                    "choose another output, or add overwrite=true"
-                )
+            foreign = any(row.get("settings") != settings for row in kept)
+    if foreign and not call.config.overwrite:
+        raise InputError(
+            f"{call.output} holds tables from another dataset or other settings; "
+            "choose another output, or add overwrite=true"
+        )
     return settings
 
 
@@ -125,7 +138,7 @@ def _score_track(call: Call, separator: Separator, track: Track) -> tuple[Row, l
     stft, began = recipe.stft_at(track.sample_rate), time.perf_counter()
     mixture = track.mixture.to(call.device())
     fit = separator.fit(mixture, track.sample_rate, recipe.model, stft, **recipe.fit_options)
-    row = {"cost": float(fit.cost), "parameters": fit.n_parameters}
+    row = {"cost": float(fit.cost), "components": fit.n_components, "parameters": fit.n_parameters}
     row["seconds"] = round(time.perf_counter() - began, 4)
     scorer = Scorer(fit, separator, track, options.measures)
     scores = scorer.own() if options.grouping != "oracle" else []
