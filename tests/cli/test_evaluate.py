@@ -90,6 +90,22 @@ def test_a_track_too_short_for_bss_eval_leaves_those_cells_empty(tfnmf):
     assert {(row["sdr"], bool(row["si_sdr"])) for row in table("out/scores.csv")} == {("", True)}
 
 
+@pytest.mark.parametrize(
+    ("words", "components"),
+    [
+        ([], "32"),
+        (["model.rank=8"], "8"),
+        (["model=markov"], "16"),
+        (["model=markov", "model.rank=3"], "3"),
+        (["experiment=markov_table"], "3"),
+    ],
+)
+def test_a_rank_that_nobody_chose_suits_the_stems(tfnmf, words, components):
+    track("a", cello=CELLO[:4000], flute=FLUTE[:4000])
+    tfnmf("evaluate", "a", "output=out", "fit.n_iter=1", QUICK[2], *words)
+    assert table("out/tracks.csv")[0]["components"] == components
+
+
 def test_harmonic_and_percussive_pool_the_stems(tfnmf):
     track("set/a", cello=CELLO, flute=FLUTE, Drums=DRUMS)
     tfnmf("evaluate", "set", "output=out", "sources=harmonic_percussive", *QUICK[1:])

@@ -12,7 +12,7 @@ from tfnmf.cli.schema import STFTConfig
 from tfnmf.corpus.recipe import Recipe
 from tfnmf.engine import Fit, Model
 from tfnmf.errors import InputError
-from tfnmf.models import MODELS, NMF, load
+from tfnmf.models import ARMANMF, MODELS, NMF, ConvolutiveNMF, MarkovNMF, load
 
 _IN_MS = {"n_fft": "window_ms", "hop": "hop_ms"}
 # Anything less was meant as seconds or as kHz, and would make a frame of every sample.
@@ -27,8 +27,8 @@ def build_recipe(call: Call, suited: Mapping[str, Any]) -> Recipe:
     """`suited` may hold a `rank` and a `window_ms`, for where the usual defaults still stand."""
     config = call.config
     model = _model(call)
-    if isinstance(model, NMF) and model.rank == NMF.rank and "model.rank" not in call.typed_keys:
-        model = replace(model, rank=suited.get("rank", model.rank))
+    if "rank" in suited and "model.rank" not in call.typed_keys:
+        model = _with_suited_rank(model, suited["rank"], "experiment" in call.typed_keys)
     stft, window_ms, hop_ms = _spectrogram(call, suited.get("window_ms"))
     recipe = Recipe(model, stft, window_ms, hop_ms, asdict(config.fit), free=config.free)
     files = {key: path for key, path in call.paths.items() if key.startswith("dictionary")}
@@ -37,10 +37,20 @@ def build_recipe(call: Call, suited: Mapping[str, Any]) -> Recipe:
     if not call.sweep_folder:  # In a sweep, these may be meant for the other jobs.
         _check_all_apply(call.typed_keys, stft)
     if "score" in call.paths and "model.rank" in call.typed_keys:
-        raise InputError("a score sets the rank, a component for each pitch; free=N adds more")
+        raise InputError("a score sets the rank by its pitches; free=N adds more components")
     if config.free and "score" not in call.paths:
         raise InputError("free= adds components to a dictionary=FILE; without one, set model.rank")
     return recipe
+
+
+def _with_suited_rank(model: Model, rank: int, in_experiment: bool) -> Model:
+    """A component that changes over time holds more of a note, so half as many are needed."""
+    if isinstance(model, NMF):
+        return replace(model, rank=rank) if model.rank == NMF.rank else model
+    # An experiment that chooses such a model may well mean its usual rank.
+    if isinstance(model, ARMANMF | ConvolutiveNMF | MarkovNMF) and not in_experiment:
+        return replace(model, rank=rank // 2) if model.rank == type(model).rank else model
+    return model
 
 
 def _model(call: Call) -> Model:
