@@ -97,10 +97,10 @@ def spectrogram_of(source: Path, fit: Fit) -> Tensor:
 
 def show(title: str, rows: Sequence[Row], keys: Sequence[str], scores: Sequence[str]) -> None:
     """Print the scores' means over the rows that share their keys, such as over seeds."""
-    print(f"\n{title}\n" + "".join(f"{name:>25}" for name in (*keys, *scores)))
+    print(f"\n{title}\n" + "".join(f"{name:>27}" for name in (*keys, *scores)))
     for key, group in plots.grouped(rows, keys).items():
         means = (f"{fmean(float(row[name]) for row in group):.5g}" for name in scores)
-        print("".join(f"{cell:>25}" for cell in (*key, *means)), flush=True)
+        print("".join(f"{cell:>27}" for cell in (*key, *means)), flush=True)
 
 
 def arma(bench: Bench) -> Figure:

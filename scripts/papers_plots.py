@@ -14,6 +14,7 @@ from PIL import Image
 from torch import Tensor
 
 from tfnmf import Fit
+from tfnmf.models.linear import LinearModel
 
 Row = dict[str, str]
 
@@ -30,8 +31,14 @@ def grouped(rows: Sequence[Row], keys: Sequence[str]) -> dict[tuple[str, ...], l
 
 
 def by_shift(fit: Fit) -> Tensor:
-    """A shifted model's gains, summed over its spectra → [shifts, T]."""
-    return fit.factors["activations"].flatten(0, -3).sum(0)
+    """How much of a shifted model's spectrogram each shift makes → [shifts, T].
+
+    The bare gains would mislead, since a shift that a filter mutes can have any gain.
+    """
+    assert isinstance(fit.model, LinearModel)
+    gains = fit.factors["activations"]
+    sizes = fit.model.atoms({name: x[None] for name, x in fit.factors.items()}).sum(-1)
+    return (gains * sizes.view(*gains.shape[:-1], 1)).flatten(0, -3).sum(0)
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -133,7 +140,7 @@ def singing(V: Tensor, fits: Sequence[Fit]) -> Figure:
         shifts, octaves = by_shift(fit), torch.arange(fit.bins) / fit.stft.bins_per_octave
         extent = (0, float(_seconds(fit)[-1]), 0, len(shifts) / fit.stft.bins_per_octave)
         line[1].imshow(shifts.sqrt().numpy(), "magma", origin="lower", aspect="auto", extent=extent)
-        line[1].set(title=f"{start}: gains", xlabel="s", ylabel="shift (octaves)")
+        line[1].set(title=f"{start}: shifts", xlabel="s", ylabel="shift (octaves)")
         for axes, name in zip(line[2:], ("excitations", "filters"), strict=True):
             spectra = fit.factors[name]
             axes.plot(octaves, 20 * (spectra / spectra.amax(0)).log10(), lw=1)
