@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 from tfnmf.ops.divergence import beta_divergence
 
 CLOSE_ENOUGH = 1.005
-_LADDER = (5, 7, 10, 12, 15, 20, 25, 30, 40, 50, 60, 80, 100, 130, 160, 200, 300, 400)
+_LADDER = (5, 7, 10, 12, 15, 17, 20, 25, 30, 40, 50, 60, 80, 100, 130, 160, 200, 300, 400)
 
 
 class Timing:

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 STARTS = ("auto", "random", "nndsvd")
 
 _PREVIEW_FROM = 512  # frames
-_PREVIEW_STRIDE = 8
 
 
 @dataclass(frozen=True)
@@ -71,18 +70,20 @@ class Start:
             return factors
         return descend(model, self.data, factors, rule, n_iter).factors
 
-    def previewed(self, model: "Model", plain: Callable[[], Factors], n_iter: int) -> Factors:
-        """For each long item, a fit of an eighth of its frames. For the others, `plain()`."""
+    def previewed(
+        self, model: "Model", plain: Callable[[], Factors], stride: int, n_iter: int
+    ) -> Factors:
+        """For each long item, a fit of one frame in `stride`. For the others, `plain()`."""
         data = self.data
         if self.method != "auto" or not self.fast or self.given or data.longest < _PREVIEW_FROM:
             return plain()
-        sparse = replace(self, data=data.coarse(_PREVIEW_STRIDE))
+        sparse = replace(self, data=data.coarse(stride, model.depth))
         learned = sparse.settle(model, model.start(sparse), n_iter)
         # The frames between those seen take their neighbour's values, and some average gain.
         seen = learned["activations"]
         average = seen.sum(-1, keepdim=True) / per_item(sparse.data.lengths, seen)
         learned["activations"] = seen.lerp(average, 0.3)
-        nearest = torch.arange(data.frames, device=data.valid.device) // _PREVIEW_STRIDE
+        nearest = torch.arange(data.frames, device=data.valid.device) // stride
         for name, value in learned.items():
             axes = model.axes.get(name, ("time",))  # Working state has its frames last.
             if "time" in axes:

@@ -139,7 +139,7 @@ class Tiles:
             scale=self.scale[items],
         )
 
-    def coarse(self, stride: int) -> "Tiles":
+    def coarse(self, stride: int, depth: int) -> "Tiles":
         """One frame for every `stride`, which divides 16.
 
         It sums the first half of them: one alone may miss a short sound, and all blur notes.
@@ -154,7 +154,7 @@ class Tiles:
             counts = pooled(masks)
             V, seen = V / counts.clamp_min(1), counts > 0
         lengths = (self.lengths + stride - 1) // stride
-        coarse = Tiles.of(V, lengths, seen, beta=self.beta, dtype=V.dtype)
+        coarse = Tiles.of(V, lengths, seen, beta=self.beta, dtype=V.dtype, depth=depth)
         return replace(coarse, longest=math.ceil(self.longest / stride), ragged=self.ragged)
 
     # Between whole factors and tiles.

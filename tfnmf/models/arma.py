@@ -25,7 +25,7 @@ from tfnmf.ops.toeplitz import toeplitz_step
 
 MAX_ORDER = 32
 _NMF_STEPS = 30
-_PREVIEW_STEPS = 50
+_PREVIEW_STRIDE, _PREVIEW_STEPS = 16, 100
 _FILTER_MOMENTUM = 0.5
 _FILTERS = ("ma", "ar")
 
@@ -135,7 +135,9 @@ class ARMANMF(Model):
         }
 
     def start(self, start: Start) -> Factors:
-        return start.previewed(self, lambda: self._flat_start(start), _PREVIEW_STEPS)
+        return start.previewed(
+            self, lambda: self._flat_start(start), _PREVIEW_STRIDE, _PREVIEW_STEPS
+        )
 
     def _flat_start(self, start: Start) -> Factors:
         """Flat filters on a short NMF, which makes the result nearly independent of the seed."""

@@ -15,6 +15,7 @@ from tfnmf.models.linear import LinearModel
 from tfnmf.ops.divergence import cost_bound
 from tfnmf.ops.penalties import penalty, penalty_parts
 
+_PREVIEW_STRIDE = 8
 _PREVIEW_STEPS, _EXACT_PREVIEW_STEPS = 60, 40  # Least squares get further in a step.
 _STEP_SIZES = (1.0, 0.5, 0.1)
 
@@ -58,7 +59,7 @@ class NMF(LinearModel):
     def start(self, start: Start) -> Factors:
         plain = NMF(self.rank, beta=self.beta)
         steps = _EXACT_PREVIEW_STEPS if start.data.quadratic else _PREVIEW_STEPS
-        return start.previewed(plain, lambda: self._guess(start), steps)
+        return start.previewed(plain, lambda: self._guess(start), _PREVIEW_STRIDE, steps)
 
     def _guess(self, start: Start) -> Factors:
         if start.method == "nndsvd" and not start.given:
