@@ -7,7 +7,7 @@ The folder holds notes/<instrument>/<instrument>_<pitch>.flac and phrases/.
 
 import argparse
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from tfnmf import ARMANMF, NMF, STFT, MarkovNMF, ShiftedNMF, ShiftedSourceFilterNMF, load_audio
 from tfnmf.engine import Model
+from tfnmf.models.arma import ARMAFit
 from tfnmf.separation.measures import oracle_snr
 from tfnmf.separation.mixtures import load_note, note_sequence, play
 
@@ -73,6 +74,7 @@ def stability(folder: Path) -> None:
     V = STFT(1024, 512)(phrase(folder, "music_vibe_ace.ogg", 22050)[10 * 22050 : 14 * 22050])
     for beta in (0, 0.5, 1, 2):
         fit = ARMANMF(4, 3, 2, beta=beta).fit(V, n_iter=300, tol=0)
+        assert isinstance(fit, ARMAFit)
         finite = all(x.isfinite().all() for x in (*fit.factors.values(), fit.reconstruct()))
         steps = fit.history.diff()
         print(
@@ -113,7 +115,7 @@ def piano(folder: Path) -> None:
         print(f"  state {state}: {times[0]:.2f}-{times[-1]:.2f} s, {decibels:.0f} dB")
 
 
-def pitch_agreement(audio: Tensor, rate: int, models: list[Model]) -> list[float]:
+def pitch_agreement(audio: Tensor, rate: int, models: Sequence[Model]) -> list[float]:
     """The share of pYIN's voiced frames in which each model is within 50 cents of it."""
     import librosa
 

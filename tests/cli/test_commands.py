@@ -17,6 +17,7 @@ from tfnmf import load
 from tfnmf.cli.commands import COMMANDS
 from tfnmf.cli.commands.demo import make_parts
 from tfnmf.cli.schema import Config
+from tfnmf.corpus import decompose
 from tfnmf.models import MODELS
 
 AWKWARD = [
@@ -35,6 +36,14 @@ def stems_in(folder):
 def linked_files(page):
     links = re.findall(r'(?:src|href)="([^"#:]+)"', Path(page).read_text())
     return {(Path(page).parent / unquote(link)).resolve(strict=True) for link in links}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_python_and_the_command_line_choose_the_same_spectrogram(tfnmf, name):
+    tfnmf("decompose", "song.wav", "output=typed", f"model={name}", "fit.n_iter=0")
+    typed = load("typed/song.wav.safetensors")
+    decompose("song.wav", "called", typed.model, n_iter=0)
+    assert load("called/song.wav.safetensors").stft == typed.stft
 
 
 def test_help_waits_for_nothing_heavy():

@@ -158,7 +158,8 @@ def test_an_interrupted_run_loses_no_scores(tfnmf, monkeypatch):
 
     monkeypatch.setattr(Track, "load", stop_at_b)
     for output in ("whole", "out"):
-        tfnmf("evaluate", "set", f"output={output}", *QUICK, status=130)
+        stopped = tfnmf("evaluate", "set", f"output={output}", *QUICK, status=130)
+        assert stopped.err.endswith("tfnmf: interrupted.\n")  # It does not resume.
     assert scores("si_sdr", "whole") == whole
     assert scores("si_sdr") == {key: score for key, score in whole.items() if key[0] == "a"}
 

@@ -14,33 +14,35 @@ from tfnmf.cli.help import help_text
 from tfnmf.corpus.terminal import printable
 from tfnmf.errors import InputError
 
-_RESUME = "Finished files are kept, and the same command continues from there."
+_RESUME = " Finished files are kept, and the same command continues from there."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `tfnmf` with these words (by default, the process's) and return the exit status."""
     if argv is None:
         atexit.register(gc.freeze)  # Collecting torch's objects at exit would only delay it.
+    words = list(sys.argv[1:] if argv is None else argv)
+    resume = _RESUME if words[:1] in (["decompose"], ["separate"]) else ""
     try:
-        return _run(list(sys.argv[1:] if argv is None else argv))
+        return _run(words)
     except KeyboardInterrupt:
-        return _stop(f"interrupted. {_RESUME}", 130)
+        return _stop(f"interrupted.{resume}", 130)
     except BrokenPipeError:
         return 1
     except Exception as error:
         if os.environ.get("TFNMF_TRACEBACK"):
             raise
-        return _stop(describe(error), 2 if isinstance(error, InputError) else 1)
+        return _stop(describe(error, resume), 2 if isinstance(error, InputError) else 1)
 
 
-def describe(error: BaseException) -> str:
+def describe(error: BaseException, resume: str = "") -> str:
     """An error as a sentence for the user."""
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, OSError) and error.strerror:
         where = f" ({error.filename})" if error.filename else ""
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            return f"the disk is full{where}: {error.strerror}. Free some space. {_RESUME}"
+            return f"the disk is full{where}: {error.strerror}. Free some space.{resume}"
         return f"{error.strerror}{where}"
     return f"{type(error).__name__}: {error} (set TFNMF_TRACEBACK=1 to see where)"
 

@@ -120,9 +120,8 @@ def _recipe(
             raise InputError("the dictionary does not say which STFT it was learned from; pass one")
         check_use(stems.dictionaries, model, stft)
         stft = replace(stft, sample_rate=stft.sample_rate or (first.stft or stft).sample_rate)
-    elif stft is None and "shifts" in model.sizes():
-        stft, window_ms = STFT(power=1, bins_per_octave=36), 92.88
     elif stft is None:
-        stft, window_ms = STFT(power=2 if model.name == "arma" else 1), suited.get("window_ms")
+        stft = STFT(**model.usual_spectrogram())
+        window_ms = model.usual_window_ms or suited.get("window_ms")
     hop_ms = window_ms and window_ms / 4
     return Recipe(model, stft, window_ms, hop_ms, fit_options, stems.dictionaries, stems.free)

@@ -115,5 +115,5 @@ class FilteredTile:
         return kept
 
 
-_APPLY = {"ma": torch.mul, "ar": torch.div}
-_REMOVE = {"ma": torch.div, "ar": torch.mul}
+_APPLY: dict[str, Callable[..., Tensor]] = {"ma": torch.mul, "ar": torch.div}
+_REMOVE: dict[str, Callable[..., Tensor]] = {"ma": torch.div, "ar": torch.mul}

@@ -192,8 +192,8 @@ def _shaped(fit: Fit, batch: Batch, stft: STFT | None) -> Fit:
         return x.reshape((*batch.lead, *x.shape[1:])).contiguous()
 
     factors = {name: shape(value) for name, value in fit.factors.items()}
-    rest = map(shape, (fit.cost, fit.history, fit.n_iter, fit.lengths))
-    return fit.model.result_type(fit.model, factors, *rest, stft=stft)  # type: ignore[misc]
+    cost, history, n_iter, lengths = map(shape, (fit.cost, fit.history, fit.n_iter, fit.lengths))
+    return fit.model.result_type(fit.model, factors, cost, history, n_iter, lengths, stft)
 
 
 def fit_batch(
@@ -247,7 +247,7 @@ def unroll(
         raise InputError("a fixed number of steps needs a fixed size: replace 'auto' by a number")
     options = Options(n_iter, 0.0, seed, updates=updates)
     batch = as_batch(model, V, lengths, None, init, fixed)
-    model = model.check_input(*batch.V.shape[-2:], stft)
+    model = model.check_input(batch.V.shape[1], batch.V.shape[2], stft)
     inputs = (batch.V, *batch.init.values(), *batch.fixed.values())
     wants_grad = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
     last = n_iter if grad_steps is None else whole_number("grad_steps", grad_steps, 1)

@@ -41,6 +41,7 @@ class Model(ABC):
     searchable: ClassVar[tuple[str, ...]] = ()  # sizes that may be "auto"
     shared_state: ClassVar[tuple[str, ...]] = ()  # working state that belongs to the dictionary
     usual_power: ClassVar = 1.0  # of the magnitudes in V, when no STFT says
+    usual_window_ms: ClassVar[float | None] = None  # if the model needs its own
     result_type: ClassVar[type[Fit]] = Fit
 
     def __post_init__(self) -> None:
@@ -118,6 +119,13 @@ class Model(ABC):
     def is_auto(self) -> bool:
         return any(getattr(self, name) == "auto" for name in self.searchable)
 
+    def usual_spectrogram(self) -> dict[str, Any]:
+        """The settings of an STFT that suit this model, but for its window."""
+        return {
+            "power": self.usual_power,
+            "bins_per_octave": self.settings().get("bins_per_octave"),
+        }
+
     def rank_probe(self) -> "Model":
         """The model whose held-out error chooses this one's rank."""
         return self
@@ -175,7 +183,8 @@ class Model(ABC):
         axes = self.axes[name]
         if "time" not in axes:
             return factor
-        return factor[(..., frames, *[slice(None)] * (len(axes) - 1 - axes.index("time")))]
+        axis = axes.index("time") - len(axes)
+        return factor.movedim(axis, -1)[..., frames].movedim(-1, axis)
 
     def extend(self, name: str, factor: Tensor, frames: int) -> Tensor:
         """Pad a factor to `frames` by zero activations, and otherwise by its last frame."""

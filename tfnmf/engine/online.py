@@ -71,7 +71,7 @@ class DictionaryLearner:
         if batch.lead:
             raise InputError(f"a mini-batch is one matrix [bins, frames], got {list(V.shape)}")
         check_values(model, batch)
-        self._model = model = model.check_input(*batch.V.shape[-2:], self._stft)
+        self._model = model = model.check_input(batch.V.shape[1], batch.V.shape[2], self._stft)
         with torch.no_grad(), full_precision(batch.V.device):
             data = tile(model, batch)
             if (scale := float(data.scale)) == 0:

@@ -24,6 +24,7 @@ from tfnmf.ops.shifts import shifted, unshifted
 _DEPTH = 3  # A frame's gains and their sums are each about as large as its spectrum.
 _STEPS = 6  # of the pitch, in each bin
 _SOFTENING = 0.6  # Less lets rumble win at onsets; more lets one loud harmonic decide.
+_WINDOW_MS = 92.88  # Half of it gives octave errors.
 _SILENCE = 1e-3  # of the loudest frame: below it there is no pitch
 _Shifted = TypeVar("_Shifted", "ShiftedNMF", "ShiftedSourceFilterNMF")
 
@@ -149,6 +150,7 @@ class ShiftedNMF(LinearModel):
     axes: ClassVar = {"templates": ("bins", "rank"), "activations": ("rank", "shifts", "time")}
     extrapolated: ClassVar = ("templates", "activations")
     shared_state: ClassVar = ("_ceiling",)
+    usual_window_ms: ClassVar = _WINDOW_MS
     result_type: ClassVar = ShiftedFit
 
     def __post_init__(self) -> None:
@@ -216,6 +218,7 @@ class ShiftedSourceFilterNMF(ExcitationFilterModel):
         "filters": ("bins", "filters"),
         "activations": ("excitations", "filters", "shifts", "time"),
     }
+    usual_window_ms: ClassVar = _WINDOW_MS
     result_type: ClassVar = ShiftedSourceFilterFit
 
     def __post_init__(self) -> None:

@@ -280,7 +280,5 @@ def _checked(audio: Any) -> Tensor:
 
 
 def _default_stft(model: Model, rate: int, defaults: Mapping[str, Any]) -> STFT:
-    settings: dict[str, Any] = {"power": 2.0 if model.name == "arma" else 1.0}
-    if "shifts" in model.sizes():
-        settings["bins_per_octave"] = 36
-    return STFT.from_ms(defaults.get("window_ms", 64.0), sample_rate=rate, **settings)
+    window_ms = model.usual_window_ms or defaults.get("window_ms", 64.0)
+    return STFT.from_ms(window_ms, sample_rate=rate, **model.usual_spectrogram())
