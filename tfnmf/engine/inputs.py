@@ -64,6 +64,11 @@ def _per_item(name: str, value: Tensor, lead: torch.Size, own: tuple[int, ...]) 
         ) from None
 
 
+def on_first_axes(lengths: Tensor, lead: torch.Size) -> Tensor:
+    """Repeated over the rest of `lead`, as a stereo clip's length holds for both channels."""
+    return lengths.reshape((*lengths.shape, *[1] * (len(lead) - lengths.ndim))).expand(lead)
+
+
 def _given(kind: str, values: Mapping[str, Any] | None, model: "Model", V: Tensor) -> Factors:
     if values is not None and not isinstance(values, Mapping):
         raise InputError(f"{kind} must map factor names to values, as in {{'templates': W}}")
@@ -113,8 +118,8 @@ def as_batch(
         lengths = as_tensor("lengths", lengths)
         if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
             raise InputError(f"lengths must be whole numbers of frames, got {lengths.dtype}")
-        if lengths.shape == lead[: lengths.ndim]:  # A stereo batch has a length for each clip.
-            lengths = lengths.reshape((*lengths.shape, *[1] * (len(lead) - lengths.ndim)))
+        if lengths.shape == lead[: lengths.ndim]:
+            lengths = on_first_axes(lengths, lead)
         elif lengths.ndim < len(lead):
             raise InputError(
                 f"lengths has shape {list(lengths.shape)}, but V's items are {list(lead)}"

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import default_collate
 
-from tfnmf.engine.inputs import as_tensor
+from tfnmf.engine.inputs import as_tensor, on_first_axes
 from tfnmf.errors import InputError
 
 
@@ -24,8 +24,7 @@ def item_lengths(lengths: Any, V: Tensor) -> Tensor:
             f"expected lengths of at most {V.shape[-1]} frames, got {int(lengths.max())}; "
             "if they are in samples, convert them with Spectrogram.frames"
         )
-    spread = lengths.reshape((*lengths.shape, *[1] * (len(lead) - lengths.ndim)))
-    return spread.to(V.device).expand(lead)
+    return on_first_axes(lengths.to(V.device), lead)
 
 
 def pad_collate(items: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

@@ -1,8 +1,6 @@
 """tfnmf evaluate DATASET output=DIR"""
 
 import csv
-import hashlib
-import json
 import math
 import os
 import sys
@@ -15,7 +13,7 @@ from typing import Any
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.cli.entry import describe
 from tfnmf.cli.hints import one_of
-from tfnmf.corpus.folder import make_folder
+from tfnmf.corpus.folder import digest, make_folder
 from tfnmf.corpus.job import Job
 from tfnmf.corpus.tables import write_table
 from tfnmf.corpus.terminal import printable
@@ -102,7 +100,8 @@ def _settings(call: Call, separator: Separator) -> str:
     inputs = [os.path.abspath(item) for item in call.inputs]
     parts = call.recipe(separator).settings() | separator.settings() | asdict(call.config.evaluate)
     parts |= {"names": list(separator.dictionaries), "typed": sorted(call.typed_keys & _SUITED)}
-    settings = "x" + hashlib.sha256(json.dumps([parts, inputs]).encode()).hexdigest()[:11]
+    # The letter keeps it text in a spreadsheet.
+    settings = "x" + digest(parts | {"datasets": inputs})
     foreign = any((call.output / name).exists() for name in ("scores.csv", "summary.csv"))
     if (earlier := call.output / "tracks.csv").is_file():
         with open(earlier, newline="", encoding="utf-8", errors="replace") as file:
