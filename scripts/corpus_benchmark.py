@@ -101,7 +101,7 @@ def column(output: Path, name: str) -> np.ndarray:
 
 def recordings(folder: Path, rate: int) -> list[np.ndarray]:
     from tfnmf import load_audio
-    from tfnmf.corpus.inputs import find_inputs
+    from tfnmf.inputs.finding import find_inputs
 
     return [load_audio(source.path, rate)[0].mean(0).numpy() for source in find_inputs(folder)]
 

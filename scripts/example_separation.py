@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 
 import tfnmf
+from tfnmf.evaluation.measures import si_sdr
 from tfnmf.nn import BetaDivergence, Factorize
-from tfnmf.separation.measures import si_sdr
 
 RATE = 16_000
 SAMPLES = RATE // 2

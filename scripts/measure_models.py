@@ -16,9 +16,9 @@ from torch import Tensor
 
 from tfnmf import ARMANMF, NMF, STFT, MarkovNMF, ShiftedNMF, ShiftedSourceFilterNMF, load_audio
 from tfnmf.engine import Model
+from tfnmf.evaluation.measures import oracle_snr
+from tfnmf.evaluation.mixtures import load_note, note_sequence, play
 from tfnmf.models.arma import ARMAFit
-from tfnmf.separation.measures import oracle_snr
-from tfnmf.separation.mixtures import load_note, note_sequence, play
 
 RATE = 16000
 CHORDS = {

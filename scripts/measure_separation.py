@@ -25,11 +25,11 @@ from torch import Tensor
 
 from tfnmf import NMF, STFT, Fit, MarkovNMF, SourceFilterNMF, separate
 from tfnmf.audio import spectrogram, stream_stems
+from tfnmf.evaluation.measures import best_order
+from tfnmf.evaluation.mixtures import audio_files, load_note, melody, play
+from tfnmf.evaluation.scoring import Scorer, adapt
 from tfnmf.separation import MixtureMaker, Separator, Track, find_tracks, si_sdr
-from tfnmf.separation.evaluation import Scorer, adapt
 from tfnmf.separation.grouping import WEIGHTS, blind_shares
-from tfnmf.separation.measures import best_order
-from tfnmf.separation.mixtures import audio_files, load_note, melody, play
 from tfnmf.separation.phase import misi
 from tfnmf.separation.profile import Profile
 from tfnmf.separation.split import Split

@@ -28,8 +28,8 @@ from torch import Tensor
 import tfnmf
 from tfnmf import Fit, InputError, cli
 from tfnmf.audio import save_audio
+from tfnmf.evaluation.mixtures import DRUMS, audio_files, load_note, note_sequence
 from tfnmf.separation import MixtureMaker
-from tfnmf.separation.mixtures import DRUMS, audio_files, load_note, note_sequence
 
 RATE = 44100
 

@@ -13,7 +13,7 @@ import torch
 from scipy.signal import fftconvolve
 from torch import Tensor
 
-from tfnmf.separation.mixtures import audio_files, beat, load_note, melody, play, subfolders
+from tfnmf.evaluation.mixtures import audio_files, beat, load_note, melody, play, subfolders
 
 RATE = 16000
 TUNING = ("cello", "flute", "piano", "piano2", "trumpet", "voice_female_aa")

@@ -17,10 +17,10 @@ from torch import Tensor
 
 from tfnmf import NMF, STFT
 from tfnmf.audio import spectrogram
+from tfnmf.evaluation.mixtures import beat, melody
 from tfnmf.separation.cues import pair_cues
-from tfnmf.separation.mixtures import beat, melody
-from tfnmf.separation.percussion import traits
 from tfnmf.separation.profile import Profile
+from tfnmf.separation.routes.percussion import traits
 
 SPECTROGRAM = STFT.from_ms(128, sample_rate=RATE, power=1.0)
 TRACKS = dict(zip(STYLES, (64, 24, 24, 24, 24, 8, 24), strict=True))

@@ -3,6 +3,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.recordings import write_recordings
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
@@ -15,6 +17,14 @@ def shared():
     if not (SHARED / "audio").is_dir():
         pytest.skip("needs the recordings in ../shared, which the project does not ship")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def recordings(tmp_path_factory):
+    """song.flac, music/, notes/<instrument>/ and drums/. Do not write into it."""
+    folder = tmp_path_factory.mktemp("recordings")
+    write_recordings(folder)
+    return folder
 
 
 def pytest_runtest_setup(item):

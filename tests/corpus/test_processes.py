@@ -15,8 +15,8 @@ from tfnmf.cli import main
 from tfnmf.corpus import launching
 from tfnmf.corpus.batching import Item
 from tfnmf.corpus.dispatch import WorkerDied, dispatch
-from tfnmf.corpus.inputs import Source
 from tfnmf.corpus.results import Row
+from tfnmf.inputs.finding import Source
 
 FILES = 60
 # A small budget makes many batches, so that there is a middle of the run to strike in.

@@ -12,8 +12,9 @@ import torch
 import tfnmf
 from tests.corpus.helpers import RATE, corpus, sound, table, write, written
 from tfnmf import NMF, STFT, InputError
-from tfnmf.corpus import LocalRunner, decompose, devices, progress, separate
+from tfnmf.corpus import LocalRunner, decompose, progress, separate
 from tfnmf.corpus.job import Job
+from tfnmf.runners import devices
 from tfnmf.separation import Separator
 
 SMALL = {"model": NMF(2), "stft": STFT(256, 64, power=1), "n_iter": 10, "tol": 0}

@@ -8,9 +8,9 @@ from scipy.signal import fftconvolve
 
 from tests.separation.helpers import RATE, assert_sums_to, best_snr, drums, duet, snr, tune
 from tfnmf import NMF, STFT, separate
+from tfnmf.evaluation.measures import best_order
 from tfnmf.separation import MixtureMaker, Separator, si_sdr
 from tfnmf.separation.grouping import partition
-from tfnmf.separation.measures import best_order
 from tfnmf.separation.profile import Profile
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tfnmf.cli.schema import Config
-from tfnmf.corpus.terminal import printable
 from tfnmf.errors import InputError
+from tfnmf.terminal import printable
 
 if TYPE_CHECKING:
     import torch
@@ -92,7 +92,7 @@ class Call:
         )
 
     def device(self) -> "torch.device":
-        from tfnmf.corpus.devices import choose_devices
+        from tfnmf.runners.devices import choose_devices
 
         return choose_devices(self.config.device)[0]
 

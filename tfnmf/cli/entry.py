@@ -11,8 +11,8 @@ from tfnmf import __version__
 from tfnmf.cli.arguments import parse_arguments
 from tfnmf.cli.commands import load_command
 from tfnmf.cli.help import help_text
-from tfnmf.corpus.terminal import printable
 from tfnmf.errors import InputError
+from tfnmf.terminal import printable
 
 _RESUME = " Finished files are kept, and the same command continues from there."
 

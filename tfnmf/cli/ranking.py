@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from tfnmf.cli.call import Call, Outcome
-from tfnmf.corpus.tables import write_table
-from tfnmf.corpus.terminal import printable
 from tfnmf.files import atomic_path
+from tfnmf.tables import write_table
+from tfnmf.terminal import printable
 
 _MOST_BARS = 40
 _MOST_PRINTED_SCORES = 5

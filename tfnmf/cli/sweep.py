@@ -23,9 +23,9 @@ from tfnmf.cli.commands import load_command
 from tfnmf.cli.compose import Composer
 from tfnmf.cli.entry import describe
 from tfnmf.cli.ranking import JobResult, conclude
-from tfnmf.corpus.terminal import printable
 from tfnmf.errors import InputError
 from tfnmf.files import atomic_path
+from tfnmf.terminal import printable
 
 MAX_JOBS = 10_000
 _LONGEST_FOLDER_NAME = 120

@@ -7,19 +7,19 @@ from dataclasses import replace
 from typing import Any
 
 from tfnmf.audio import STFT
-from tfnmf.corpus.inputs import Inputs, PathLike
 from tfnmf.corpus.job import Job
 from tfnmf.corpus.learning import learn_dictionary
-from tfnmf.corpus.manifests import absolute
 from tfnmf.corpus.recipe import Recipe
 from tfnmf.corpus.results import Summary
 from tfnmf.corpus.run import run_job
 from tfnmf.corpus.runners import LocalRunner, Runner
 from tfnmf.engine import Fit, Model
 from tfnmf.errors import InputError
+from tfnmf.inputs.finding import Inputs, PathLike
+from tfnmf.inputs.manifests import absolute
 from tfnmf.models import NMF, load
 from tfnmf.separation import Separator
-from tfnmf.separation.dictionaries import check_use
+from tfnmf.separation.routes.dictionaries import check_use
 
 
 def decompose(

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import cache
 
 from tfnmf.audio import STFT, AudioFile
-from tfnmf.corpus.inputs import Source
 from tfnmf.corpus.results import Row, duration
 from tfnmf.engine import Model
 from tfnmf.engine.sizing import resized
 from tfnmf.errors import InputError
+from tfnmf.inputs.finding import Source
 
 # The spectrogram, the fit's copy of it, and a margin.
 _BYTES_PER_CELL = 9

@@ -14,13 +14,13 @@ from unittest.mock import patch
 import torch
 
 from tfnmf.corpus.batching import Batch
-from tfnmf.corpus.devices import choose_devices, parse_memory, usable_memory
 from tfnmf.corpus.dispatch import PIPELINE_DEPTH, Start, WorkerDied
 from tfnmf.corpus.job import Job
 from tfnmf.corpus.results import Row
 from tfnmf.corpus.runners import Crew, Runner
 from tfnmf.corpus.worker import Worker
 from tfnmf.errors import InputError
+from tfnmf.runners.devices import choose_devices, parse_memory, usable_memory
 
 _PRIVATE_CLUSTER = {
     # Despite its name, this switch keeps Ray on loopback on every system.

@@ -17,12 +17,12 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from tfnmf.corpus.inputs import FACTORS_SUFFIX, Source
 from tfnmf.corpus.results import Row
-from tfnmf.corpus.tables import is_formula, write_table
 from tfnmf.engine import read_info
 from tfnmf.errors import InputError
 from tfnmf.files import PARTIAL_SUFFIX, atomic_path
+from tfnmf.inputs.finding import FACTORS_SUFFIX, Source
+from tfnmf.tables import is_formula, write_table
 
 FORMAT_VERSION = 1
 _COLUMNS = [field.name for field in fields(Row)]

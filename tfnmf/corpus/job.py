@@ -13,12 +13,12 @@ from torch import Tensor
 
 from tfnmf.audio import STFT, AudioFile, save_stems
 from tfnmf.corpus.folder import digest, factors_path, stored_info, stored_outputs
-from tfnmf.corpus.inputs import FACTORS_SUFFIX, Source
 from tfnmf.corpus.recipe import Recipe
 from tfnmf.corpus.results import Row
 from tfnmf.engine import Fit, Model, Progress
 from tfnmf.engine.sizing import resized
 from tfnmf.errors import InputError
+from tfnmf.inputs.finding import FACTORS_SUFFIX, Source
 from tfnmf.models import load
 from tfnmf.separation import Separator
 

@@ -14,13 +14,13 @@ from torch import Tensor
 from tfnmf.audio import STFT, AudioFile
 from tfnmf.audio.blocks import stream_spectrogram
 from tfnmf.corpus.batching import Item, measure
-from tfnmf.corpus.devices import choose_devices, parse_memory, usable_memory
-from tfnmf.corpus.inputs import Inputs, find_inputs
 from tfnmf.corpus.progress import Progress
 from tfnmf.corpus.recipe import Recipe
 from tfnmf.corpus.results import Row, Summary, duration
 from tfnmf.engine import DictionaryLearner, Fit, Model
 from tfnmf.errors import InputError
+from tfnmf.inputs.finding import Inputs, find_inputs
+from tfnmf.runners.devices import choose_devices, parse_memory, usable_memory
 
 # Frames are shuffled in runs, which are longer for models that look at their neighbours.
 _RUN_FRAMES, _TEMPORAL_RUN_FRAMES = 4, 32

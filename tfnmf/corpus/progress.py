@@ -6,7 +6,7 @@ from types import TracebackType
 from typing import Any
 
 from tfnmf.corpus.results import Row, duration
-from tfnmf.corpus.terminal import printable
+from tfnmf.terminal import printable
 
 _LINE_EVERY_SECONDS = 10.0
 

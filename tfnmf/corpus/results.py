@@ -3,8 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-from tfnmf.corpus.inputs import FACTORS_SUFFIX, Source
 from tfnmf.errors import InputError
+from tfnmf.inputs.finding import FACTORS_SUFFIX, Source
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,12 +10,12 @@ from os import fsencode
 from tfnmf.corpus.batching import Batch, Item, make_batches, measure, too_long
 from tfnmf.corpus.dispatch import PIPELINE_DEPTH, dispatch
 from tfnmf.corpus.folder import OutputFolder
-from tfnmf.corpus.inputs import Inputs, PathLike, Source, find_inputs
 from tfnmf.corpus.job import Job
 from tfnmf.corpus.progress import Progress
 from tfnmf.corpus.results import Row, Summary, duration
 from tfnmf.corpus.runners import Runner
 from tfnmf.errors import InputError
+from tfnmf.inputs.finding import Inputs, PathLike, Source, find_inputs
 
 _INDEX_EVERY_SECONDS = 60.0
 # A file that needs more is fitted with nothing beside it, so the longest file sets the peak.

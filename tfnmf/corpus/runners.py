@@ -8,13 +8,13 @@ from functools import partial
 
 import torch
 
-from tfnmf.corpus.devices import choose_devices, parse_memory, usable_memory
 from tfnmf.corpus.dispatch import Start
 from tfnmf.corpus.job import Job
 from tfnmf.corpus.launching import Child, forked
 from tfnmf.corpus.processes import WorkerProcess, serve
 from tfnmf.corpus.worker import Worker
 from tfnmf.errors import InputError
+from tfnmf.runners.devices import choose_devices, parse_memory, usable_memory
 
 # A process costs seconds and half a gigabyte to start, so each must get this much work and memory.
 _CELLS_PER_PROCESS = 2e7

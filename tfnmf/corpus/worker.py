@@ -15,13 +15,13 @@ from torch import Tensor
 
 from tfnmf.audio import AudioFile, spectrogram
 from tfnmf.corpus.batching import Batch, Item
-from tfnmf.corpus.devices import is_out_of_memory
 from tfnmf.corpus.dispatch import PIPELINE_DEPTH
 from tfnmf.corpus.folder import stamp
 from tfnmf.corpus.job import Job
 from tfnmf.corpus.results import Row
 from tfnmf.engine import Fit, Progress
 from tfnmf.errors import InputError
+from tfnmf.runners.devices import is_out_of_memory
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 

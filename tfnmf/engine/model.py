@@ -42,6 +42,9 @@ class Model(ABC):
     shared_state: ClassVar[tuple[str, ...]] = ()  # working state that belongs to the dictionary
     usual_power: ClassVar = 1.0  # of the magnitudes in V, when no STFT says
     usual_window_ms: ClassVar[float | None] = None  # if the model needs its own
+    usual_options: ClassVar[Mapping[str, Any]] = {}  # of the fit, for whole recordings
+    # How many of NMF's components one of its own stands for; None keeps its size for any stems.
+    component_worth: ClassVar[int | None] = None
     result_type: ClassVar[type[Fit]] = Fit
 
     def __post_init__(self) -> None:

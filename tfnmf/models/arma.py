@@ -95,6 +95,8 @@ class ARMANMF(Model):
     signed: ClassVar = ("ar", "ma")
     searchable: ClassVar = ("rank",)
     usual_power: ClassVar = 2.0
+    usual_options: ClassVar = {"n_iter": 100}  # A step costs many of NMF's.
+    component_worth: ClassVar = 2
     result_type: ClassVar = ARMAFit
 
     def __post_init__(self) -> None:

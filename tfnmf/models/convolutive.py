@@ -33,6 +33,7 @@ class ConvolutiveNMF(LinearModel):
     axes: ClassVar = {"templates": ("bins", "rank", "frames"), "activations": ("rank", "time")}
     extrapolated: ClassVar = ("templates", "activations")
     searchable: ClassVar = ("rank",)
+    component_worth: ClassVar = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -60,6 +60,7 @@ class MarkovNMF(LinearModel):
     extrapolated: ClassVar = ("templates", "activations")
     paths: ClassVar = ("states",)
     searchable: ClassVar = ("rank", "states")
+    component_worth: ClassVar = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()

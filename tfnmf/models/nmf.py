@@ -39,6 +39,7 @@ class NMF(LinearModel):
     axes: ClassVar = {"templates": ("bins", "rank"), "activations": ("rank", "time")}
     extrapolated: ClassVar = ("templates", "activations")
     searchable: ClassVar = ("rank",)
+    component_worth: ClassVar = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -18,13 +18,13 @@ from tfnmf.engine import Fit, Model
 from tfnmf.engine.settings import real_number, whole_number
 from tfnmf.errors import InputError
 from tfnmf.models import NMF, load
-from tfnmf.separation import dictionaries as known
-from tfnmf.separation import scores
 from tfnmf.separation.grouping import MAX_COMPONENTS, blind_shares
 from tfnmf.separation.notes import Note, as_notes
-from tfnmf.separation.percussion import percussive_shares
 from tfnmf.separation.phase import MAX_ITERATIONS, stream_misi
 from tfnmf.separation.profile import Profile
+from tfnmf.separation.routes import dictionaries as known
+from tfnmf.separation.routes import score as scores
+from tfnmf.separation.routes.percussion import percussive_shares
 from tfnmf.separation.split import Split
 
 HARMONIC_PERCUSSIVE = "harmonic_percussive"

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.corpus.job import Job
-from tfnmf.corpus.manifests import absolute
 from tfnmf.corpus.run import run_job
+from tfnmf.inputs.manifests import absolute
 
 
 def run(call: Call) -> Outcome:

@@ -15,11 +15,11 @@ from tfnmf.cli.entry import describe
 from tfnmf.cli.hints import one_of
 from tfnmf.corpus.folder import digest, make_folder
 from tfnmf.corpus.job import Job
-from tfnmf.corpus.tables import write_table
-from tfnmf.corpus.terminal import printable
 from tfnmf.errors import InputError
+from tfnmf.evaluation.scoring import MEASURES, Scorer, adapt
 from tfnmf.separation import Separator, Track, find_tracks
-from tfnmf.separation.evaluation import MEASURES, Scorer, adapt
+from tfnmf.tables import write_table
+from tfnmf.terminal import printable
 
 Row = dict[str, Any]
 

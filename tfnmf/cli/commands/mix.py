@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.errors import InputError
-from tfnmf.separation import MixtureMaker
+from tfnmf.evaluation.mixtures import MixtureMaker
 
 
 def run(call: Call) -> Outcome:

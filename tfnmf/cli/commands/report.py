@@ -6,9 +6,9 @@ from pathlib import Path
 
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.corpus.folder import make_folder
-from tfnmf.corpus.inputs import FACTORS_SUFFIX
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
+from tfnmf.inputs.finding import FACTORS_SUFFIX
 from tfnmf.models import load
 from tfnmf.report import write_report
 

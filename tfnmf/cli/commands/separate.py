@@ -3,7 +3,7 @@
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.cli.commands.decompose import run_corpus
 from tfnmf.corpus.job import Job
-from tfnmf.corpus.manifests import absolute
+from tfnmf.inputs.manifests import absolute
 
 
 def make_job(call: Call) -> Job:

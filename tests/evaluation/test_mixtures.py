@@ -6,8 +6,8 @@ import soundfile
 import torch
 
 from tfnmf import InputError
+from tfnmf.evaluation.mixtures import note_sequence
 from tfnmf.separation import MixtureMaker, Track, find_tracks
-from tfnmf.separation.mixtures import note_sequence
 
 
 def made(folder, **settings):

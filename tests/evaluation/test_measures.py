@@ -4,9 +4,9 @@ import torch
 
 from tests.separation.helpers import RATE, duet
 from tfnmf import NMF, STFT, InputError, separate
+from tfnmf.evaluation.measures import best_order
+from tfnmf.evaluation.scoring import Scorer, _windowed_bss
 from tfnmf.separation import Separator, Track, bss_eval, oracle_snr, si_sdr, spectrogram_snr
-from tfnmf.separation.evaluation import Scorer, _windowed_bss
-from tfnmf.separation.measures import best_order
 
 
 def noises(*shape, seed=0):

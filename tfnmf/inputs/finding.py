@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tfnmf.audio.formats import is_audio, named_like_audio, starts_like_audio
-from tfnmf.corpus.manifests import MANIFEST_SUFFIXES, absolute, read_manifest
 from tfnmf.errors import InputError
+from tfnmf.inputs.manifests import MANIFEST_SUFFIXES, absolute, read_manifest
 
 PathLike = str | os.PathLike[str]
 Inputs = PathLike | Iterable[PathLike]

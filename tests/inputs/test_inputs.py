@@ -6,7 +6,7 @@ import pytest
 
 from tests.corpus.helpers import write
 from tfnmf import InputError
-from tfnmf.corpus.inputs import find_inputs
+from tfnmf.inputs.finding import find_inputs
 
 NAMES = ["a.wav", "Été, live; 2.wav", "sub/日本語.flac", "1e3", "#1.wav"]
 QUOTED = [f'"{name}"' for name in NAMES]

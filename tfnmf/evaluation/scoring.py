@@ -12,11 +12,11 @@ from torch import Tensor
 from tfnmf.audio import spectrogram
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
-from tfnmf.separation import measures
-from tfnmf.separation.dictionaries import REST
+from tfnmf.evaluation import measures
+from tfnmf.evaluation.tracks import Track
+from tfnmf.separation.routes.dictionaries import REST
 from tfnmf.separation.separator import HARMONIC_PERCUSSIVE, Separator, resampled
 from tfnmf.separation.split import Split, frame_blocks
-from tfnmf.separation.tracks import Track
 
 MEASURES = {
     "snr": ("snr",),

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tfnmf.audio import AudioFile
 from tfnmf.errors import InputError
-from tfnmf.separation.mixtures import MIXTURE, audio_files, subfolders
+from tfnmf.evaluation.mixtures import MIXTURE, audio_files, subfolders
 
 _SILENCE = 1e-10  # of the mixture's energy
 _UNEXPLAINED = 0.01  # likewise

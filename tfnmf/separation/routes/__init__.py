@@ -1,0 +1,1 @@
+"""The ways from a recording to stems, one a file."""
