@@ -1,5 +1,5 @@
 # @package _global_
-# Kumar's parts of images. There is no audio in it, so scripts/papers.py reads this itself.
+# Kumar's parts of images. There is no audio in it, so scripts/papers reads this itself.
 defaults:
   - override /divergence: frobenius
 

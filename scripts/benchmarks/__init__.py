@@ -1,1 +1,1 @@
-"""The parts of scripts/benchmark.py."""
+"""Programs that measure speed, fit and separation."""

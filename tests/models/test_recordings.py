@@ -3,7 +3,7 @@
 import pytest
 
 import tfnmf
-from scripts import measure_models as measure
+from scripts.benchmarks import models as measure
 from tests.models.cases import assert_sound
 
 

@@ -13,7 +13,9 @@ SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
 
 def run(name, *words):
     with torch.random.fork_rng():
-        return runpy.run_path(str(SCRIPTS / f"example_{name}.py"))["main"](list(map(str, words)))
+        return runpy.run_path(str(SCRIPTS / "examples" / f"{name}.py"))["main"](
+            list(map(str, words))
+        )
 
 
 @needs_torchaudio

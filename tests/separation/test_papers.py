@@ -17,12 +17,6 @@ STUDIES = ["arma", "markov_table", "markov_states", "singing"]
 STUDIES += ["kumar_rank", "kumar_weights", "kumar_window", "kumar_images", "defaults"]
 
 
-@pytest.fixture
-def script(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
-    return import_module
-
-
 @pytest.fixture(scope="module")
 def audio(recordings, tmp_path_factory):
     folder = shutil.copytree(recordings, tmp_path_factory.mktemp("papers") / "audio")
@@ -38,14 +32,14 @@ def test_every_experiment_composes_and_is_used(path, capsys):
     last = [f"{key}={values.split(',')[-1]}" for key, values in grid.items() if "(" not in values]
     assert main(["evaluate", f"experiment={path.stem}", *last, "--show-config"]) == 0
     assert "model" in OmegaConf.create(capsys.readouterr().out)
-    assert path.stem in (ROOT / "scripts" / "papers.py").read_text(encoding="utf-8")
+    assert path.stem in (ROOT / "scripts/papers/__main__.py").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("study", STUDIES)
-def test_a_study_prints_its_table_and_draws(study, script, audio, tmp_path, capsys, monkeypatch):
+def test_a_study_prints_its_table_and_draws(study, audio, tmp_path, capsys, monkeypatch):
     values = sweep._values  # Two points of each axis are enough to draw a curve.
     monkeypatch.setattr(sweep, "_values", lambda override: values(override)[:2])
-    papers = script("papers")
+    papers = import_module("scripts.papers.__main__")
     assert list(papers.STUDIES) == STUDIES
     assert papers.main([str(audio), study, *TINY, f"--output={tmp_path}"]) == 0
     printed = capsys.readouterr().out
@@ -54,14 +48,14 @@ def test_a_study_prints_its_table_and_draws(study, script, audio, tmp_path, caps
     assert len(Image.open(tmp_path / f"{study}.png").getcolors()) > 10
 
 
-def test_a_missing_recording_fails_only_its_study(script, recordings, tmp_path, capsys):
+def test_a_missing_recording_fails_only_its_study(recordings, tmp_path, capsys):
     words = [str(recordings), "singing", "kumar_images", *TINY, f"--output={tmp_path}"]
-    assert script("papers").main(words) == 1
+    assert import_module("scripts.papers.__main__").main(words) == 1
     assert "no recording whose name starts with singing" in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["kumar_images.png"]
 
 
-def test_scoring_and_tuning_use_different_instruments(script, recordings):
-    sets = script("separation_sets")
+def test_scoring_and_tuning_use_different_instruments(recordings):
+    sets = import_module("scripts.inputs.mixtures")
     assert sets.held_out(recordings) == ("guitar", "violin")
     assert {"cello", "flute", "piano", "trumpet"} <= set(sets.TUNING)

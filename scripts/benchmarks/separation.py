@@ -1,6 +1,6 @@
 """Measure every figure of docs/separation.md, as mean SI-SDR improvements in dB.
 
-    python scripts/measure_separation.py AUDIO_FOLDER [SECTION ...] [--tuning]
+    python -m scripts.benchmarks.separation AUDIO_FOLDER [SECTION ...] [--tuning]
 
 Only instruments that tuning has not heard are used, or with --tuning only those that it has.
 """
@@ -15,14 +15,14 @@ from pathlib import Path
 
 import librosa
 import numpy as np
-import separation_sets as sets
 import sklearn.cluster
 import sklearn.decomposition
 import sklearn.exceptions
 import torch
-from separation_sets import RATE
 from torch import Tensor
 
+from scripts.inputs import mixtures as sets
+from scripts.inputs.mixtures import RATE
 from tfnmf import NMF, STFT, Fit, MarkovNMF, SourceFilterNMF, separate
 from tfnmf.audio import spectrogram, stream_stems
 from tfnmf.evaluation.measures import best_order

@@ -11,9 +11,9 @@ def main() -> None:
     for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
         os.environ.pop(name, None)
     import torch
-    from benchmarks.cases import MEASURES, RATE, Bench
 
     import tfnmf
+    from scripts.benchmarks.speed.cases import MEASURES, RATE, Bench
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recordings", nargs="+", type=Path, help="music, about 30 s of each")

@@ -1,4 +1,4 @@
-"""The figures of scripts/papers.py."""
+"""The figures of the studies."""
 
 import io
 from collections.abc import Mapping, Sequence

@@ -1,6 +1,6 @@
 """Times whole commands on corpora cut from a folder of recordings.
 
-    python scripts/corpus_benchmark.py RECORDINGS [scale] [baseline] [long] [learn] [separate]
+    python -m scripts.benchmarks.corpus RECORDINGS [scale] [baseline] [long] [learn] [separate]
 
 scale     decompose 1,000 and 10,000 clips of 1-10 s, then run the larger one again
 baseline  the 1,000 clips against librosa and scikit-learn for each file, under joblib

@@ -1,6 +1,6 @@
 """Measure the figures of docs/models.md. Needs the `dev` extra.
 
-    python scripts/measure_models.py AUDIO_FOLDER [PART ...]
+    python -m scripts.benchmarks.models AUDIO_FOLDER [PART ...]
 
 The folder holds notes/<instrument>/<instrument>_<pitch>.flac and phrases/.
 """

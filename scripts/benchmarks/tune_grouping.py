@@ -1,6 +1,6 @@
 """Fit the weights of blind and harmonic/percussive grouping, on the tuning instruments only.
 
-    python scripts/tune_grouping.py AUDIO_FOLDER
+    python -m scripts.benchmarks.tune_grouping AUDIO_FOLDER
 
 It prints the two WEIGHTS tables of tfnmf/separation/grouping.py and percussion.py.
 """
@@ -11,10 +11,19 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from separation_sets import RATE, STYLES, TUNING, in_stereo, sounds, sources, transposed, uneven
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor
 
+from scripts.inputs.mixtures import (
+    RATE,
+    STYLES,
+    TUNING,
+    in_stereo,
+    sounds,
+    sources,
+    transposed,
+    uneven,
+)
 from tfnmf import NMF, STFT
 from tfnmf.audio import spectrogram
 from tfnmf.evaluation.mixtures import beat, melody

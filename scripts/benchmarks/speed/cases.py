@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 import tfnmf
-from benchmarks import peers
-from benchmarks.measuring import (
+from scripts.benchmarks.speed import peers
+from scripts.benchmarks.speed.measuring import (
     OperationCount,
     PeakMemory,
     cost,

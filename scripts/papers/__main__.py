@@ -1,6 +1,6 @@
 """Rerun the papers' experiments on a folder of recordings, for docs/papers.md.
 
-    python scripts/papers.py AUDIO [STUDY ...] [key=value ...] [--output DIR] [--tracks N]
+    python -m scripts.papers AUDIO [STUDY ...] [key=value ...] [--output DIR] [--tracks N]
 
 AUDIO holds notes/<instrument>/, drums/ and phrases/. A study prepares its inputs, sweeps over
 them with its files in configs/experiment, prints its table and draws DIR/<study>.png.
@@ -17,15 +17,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 
-import papers_plots as plots
 import torch
 from matplotlib.figure import Figure
 from omegaconf import OmegaConf
-from papers_plots import Row
-from separation_sets import TUNING, instruments
 from torch import Tensor
 
 import tfnmf
+from scripts.inputs.mixtures import TUNING, instruments
+from scripts.papers import plots
+from scripts.papers.plots import Row
 from tfnmf import Fit, InputError, cli
 from tfnmf.audio import save_audio
 from tfnmf.evaluation.mixtures import DRUMS, audio_files, load_note, note_sequence

@@ -1,0 +1,1 @@
+"""The inputs that several programs make from a folder of recordings."""
