@@ -100,7 +100,7 @@ def test_wrong_arguments_are_refused(corpus, live, tmp_path):
         (lambda: FactorDataset(corpus), "no .*index.csv"),
         (lambda: FactorDataset(tmp_path), "status and factors.*got file, label"),
         (lambda: FactorizedAudio(tmp_path, layer), "no audio"),
-        (lambda: FactorizedAudio([tmp_path / "a.wav"], layer), "a.wav: no such"),
+        (lambda: FactorizedAudio([tmp_path / "a.wav"], layer), "a.wav' does not exist"),
         (lambda: FactorizedAudio(corpus, live.layer), "pass stft="),
         (lambda: FactorizedAudio(corpus, layer, tfnmf.STFT()), "n_fft=256.*n_fft=2048"),
         (lambda: FactorizedAudio(corpus, tfnmf.NMF(2)), "got NMF"),
@@ -110,3 +110,14 @@ def test_wrong_arguments_are_refused(corpus, live, tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+def test_live_items_are_found_as_the_commands_find_them(corpus, live, tmp_path):
+    for name in ("a.flac", "b.flac", "stems/a.flac/source_1.wav"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(corpus / NAMES[0], tmp_path / name)
+    (tmp_path / "stems/a.flac.safetensors").touch()
+    (tmp_path / "list.csv").write_text("path\nb.flac\n")
+    for given, names in [("", "ab"), ("list.csv", "b"), ("a*", "a")]:
+        dataset = FactorizedAudio(tmp_path / given, live.layer, STFT)
+        assert [item["path"] for item in dataset] == [str(tmp_path / f"{n}.flac") for n in names]

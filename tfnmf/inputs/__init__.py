@@ -1,5 +1,7 @@
-"""Which recordings there are: scans, globs and manifests."""
+"""Which recordings there are: scans, globs, lists and archives."""
 
-from tfnmf.inputs.finding import Inputs, Source, find_inputs
+from tfnmf.inputs.finding import Inputs, PathLike, find_inputs
+from tfnmf.inputs.manifests import absolute
+from tfnmf.inputs.source import FACTORS_SUFFIX, Source
 
-__all__ = ["Inputs", "Source", "find_inputs"]
+__all__ = ["FACTORS_SUFFIX", "Inputs", "PathLike", "Source", "absolute", "find_inputs"]

@@ -2,40 +2,39 @@
 
 import difflib
 import glob
-import hashlib
 import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from tfnmf.audio.formats import is_audio, named_like_audio, starts_like_audio
 from tfnmf.errors import InputError
 from tfnmf.inputs.manifests import MANIFEST_SUFFIXES, absolute, read_manifest
+from tfnmf.inputs.source import FACTORS_SUFFIX, Source, short_hash
 
 PathLike = str | os.PathLike[str]
 Inputs = PathLike | Iterable[PathLike]
 
-FACTORS_SUFFIX = ".safetensors"
 # File systems take 255 bytes; the rest is room for a hash and the factor file's suffix.
 _LONGEST_NAME = 230
 
 
-@dataclass(frozen=True, slots=True)
-class Source:
-    """An audio file: its absolute `path`, and its `name`, a relative path, in the output folder."""
+def find_inputs(
+    inputs: Inputs,
+    *,
+    exclude: Iterable[PathLike] = (),
+    root: PathLike | None = None,
+    start: float = 0.0,
+    duration: float | None = None,
+) -> list[Source]:
+    """Every recording that the inputs name, once each. Scans stay out of `exclude`'s folders.
 
-    path: str
-    name: str
-
-    def renamed(self) -> "Source":
-        """The same file under a name that no other file has."""
-        return replace(self, name=f"{self.name}~{_short_hash(self.path)}")
-
-
-def find_inputs(inputs: Inputs, *, exclude: Iterable[PathLike] = ()) -> list[Source]:
-    """Every audio file that the inputs name, once each. Scans stay out of `exclude`'s folders."""
+    `root` is where a list's relative paths start. `start` and `duration` cut every item.
+    """
+    if root is not None or start or duration is not None:
+        raise InputError("root, start and duration are not read yet")
     listed = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     if not listed:
         raise InputError("no input was given: name a file, a folder, a glob or a manifest")
@@ -131,13 +130,9 @@ def _name(path: Path, root: Path) -> str:
     return "/".join(path.parts[len(root.parts) if inside else 1 :])
 
 
-def _short_hash(text: str) -> str:
-    return hashlib.sha256(os.fsencode(text)).hexdigest()[:8]
-
-
 def _shortened(name: str) -> str:
     return "/".join(
-        part if len(os.fsencode(part)) <= _LONGEST_NAME else f"{part[:50]}~{_short_hash(part)}"
+        part if len(os.fsencode(part)) <= _LONGEST_NAME else f"{part[:50]}~{short_hash(part)}"
         for part in name.split("/")
     )
 

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch.utils.data import Dataset
 
-from tfnmf.audio import STFT, AudioFile, spectrogram
-from tfnmf.audio.formats import is_audio
+from tfnmf.audio import STFT, spectrogram
 from tfnmf.errors import InputError
+from tfnmf.inputs import find_inputs
 from tfnmf.models import load
 from tfnmf.nn.factorize import Factorize, flat_activations
 
@@ -73,7 +73,7 @@ class FactorizedAudio(Dataset[Item]):
     the recording's "path".
 
     Args:
-        files: audio files, or a folder to search for them.
+        files: files, folders, globs or lists, as the commands take them.
         layer: a `Factorize`, on the CPU if there are workers.
         stft: by default the layer's. Files are resampled to its `sample_rate`, if it has one.
     """
@@ -89,16 +89,14 @@ class FactorizedAudio(Dataset[Item]):
         if chosen is None:
             raise InputError("the layer has no STFT of its own: pass stft=tfnmf.STFT(…)")
         self.layer, self.stft = layer, chosen
-        given = [files] if isinstance(files, str | os.PathLike) else files
-        self.paths = [path for item in given for path in _recordings(Path(item).absolute())]
-        if not self.paths:
-            raise InputError(f"found no audio in {files}")
+        self._sources = find_inputs(files)
+        self.paths = [source.path for source in self._sources]
 
     def __len__(self) -> int:
         return len(self.paths)
 
     def __getitem__(self, index: int) -> Item:
-        file = AudioFile(self.paths[index])
+        file = self._sources[index].open()
         V = spectrogram(file.blocks(self.stft.sample_rate), self.stft)
         if file.warning:
             warnings.warn(file.warning, stacklevel=2)
@@ -107,17 +105,3 @@ class FactorizedAudio(Dataset[Item]):
             result = self.layer(V.to(device))
         named = result if isinstance(result, dict) else {self.layer.output: result}
         return {**named, "path": file.path}
-
-
-def _recordings(path: Path) -> list[str]:
-    if path.is_file():
-        return [str(path)]
-    if not path.is_dir():
-        raise InputError(f"{path}: no such file or folder")
-    return [
-        str(file)
-        for file in sorted(path.rglob("*"))
-        if file.is_file()
-        and not any(part.startswith(".") for part in file.relative_to(path).parts)
-        and is_audio(file)
-    ]
