@@ -36,7 +36,7 @@ def record_on_meta(model, items, frames, n_iter=3):
     V = torch.empty(items, 33, frames, device="meta")
     batch = as_batch(model, V, torch.full((items,), frames))
     with torch.no_grad():
-        tiled = fitting.tile(model, batch)
+        tiled = model.tile(batch)
         factors, rule = fitting.begin(
             model, tiled, batch, fitting.Options(updates="plain"), [0] * items
         )
@@ -76,7 +76,7 @@ def test_the_host_is_visited_once_a_check(model, monkeypatch):
 
     batch = as_batch(model, data(4, 20, 30))
     with torch.no_grad():
-        tiled = fitting.tile(model, batch)
+        tiled = model.tile(batch)
         factors, rule = fitting.begin(model, tiled, batch, fitting.Options(), [0] * 4)
         visits.clear()
         descend(model, tiled, factors, rule, 30, tol=1e-30)

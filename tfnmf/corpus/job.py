@@ -108,7 +108,7 @@ class Job:
             "source": source.path,
             "name": source.name,
             "settings": self.digest,
-            "fit": dict(self.recipe.fit_options),
+            "fit": self.recipe.settings()["fit"],
             "cost": float(fit.cost),
             "frames": fit.frames,
             "parameters": fit.n_parameters,

@@ -52,7 +52,7 @@ class Recipe:
         return {
             "model": {"name": self.model.name, **self.model.settings()},
             "stft": stft,
-            "fit": dict(self.fit_options),
+            "fit": {k: v for k, v in self.fit_options.items() if k != "compile"},
             "dictionary": [_fingerprint(fit) for fit in self.dictionaries.values()],
             "free": self.free,
         }

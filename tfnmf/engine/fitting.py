@@ -42,6 +42,7 @@ class Options:
     restarts: int = 1
     start: str = "auto"
     updates: str = "fast"
+    compile: bool | str = "auto"
 
     def __post_init__(self) -> None:
         # Kept as plain Python numbers, so that equal options are stored alike.
@@ -50,14 +51,7 @@ class Options:
             object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
         one_of("start", self.start, STARTS)
         one_of("updates", self.updates, ("fast", "plain"))
-
-
-def tile(model: "Model", batch: Batch) -> Tiles:
-    # Outside this range of β, powers of the floor or of a peak overflow float32.
-    dtype = batch.dtype if 0 <= model.beta <= 3 else torch.float64
-    return Tiles.of(
-        batch.V, batch.lengths, batch.mask, beta=model.beta, dtype=dtype, depth=model.depth
-    )
+        one_of("compile", self.compile, ("auto", True, False))
 
 
 def _to_working_units(given: Factors, data: Tiles) -> Factors:
@@ -99,7 +93,7 @@ def _fit_group(
     grad_from: int = 0,
 ) -> Fit:
     """Fit items that share their tiles."""
-    data = tile(model, batch)
+    data = model.tile(batch)
     silent = data.scale == 0
     unit = (data.scale.detach().where(~silent, 1) ** model.beta).where(~silent, 0)
     with torch.set_grad_enabled(torch.is_grad_enabled() and grad_from == 0):
@@ -160,7 +154,9 @@ def _subset(model: "Model", batch: Batch, items: list[int], frames: int) -> Batc
     )
     lengths = None if batch.lengths is None else batch.lengths[index]
     mask = None if batch.mask is None else batch.mask[..., :frames][index]
-    return Batch(torch.Size([len(items)]), batch.V[..., :frames][index], lengths, mask, init, fixed)
+    spectra = None if batch.spectra is None else batch.spectra[..., :frames][index]
+    V = batch.V[..., :frames][index]
+    return Batch(torch.Size([len(items)]), V, lengths, mask, init, fixed, spectra)
 
 
 def _best_runs(model: "Model", batch: Batch, fits: list[Fit], runs: list[int]) -> Fit:

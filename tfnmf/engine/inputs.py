@@ -28,6 +28,7 @@ class Batch:
     mask: Tensor | None  # [B, F, T]
     init: Factors
     fixed: Factors
+    spectra: Tensor | None = None  # complex [B, M, F, T], for a model of M microphones
 
     @property
     def dtype(self) -> torch.dtype:
@@ -106,7 +107,7 @@ def as_batch(
     fixed: Mapping[str, Any] | None = None,
 ) -> Batch:
     """Check types and shapes. It reads no values, so it does not wait for the device."""
-    V = as_tensor("V", V)
+    V, spectra = model.observed(as_tensor("V", V))
     if V.is_complex():
         raise InputError("V is complex: pass its magnitude, V.abs(), or its power, V.abs() ** 2")
     if V.ndim < 2 or V.numel() == 0:
@@ -131,7 +132,9 @@ def as_batch(
             raise InputError("mask must be boolean (true = observed); weights are not supported")
         mask = _per_item("mask", mask.bool(), lead, own)
     given = _given("init", init, model, V), _given("fixed", fixed, model, V)
-    return Batch(lead, V.reshape(-1, *own), lengths, mask, *given)
+    if spectra is not None:
+        spectra = spectra.reshape(-1, *spectra.shape[-3:])
+    return Batch(lead, V.reshape(-1, *own), lengths, mask, *given, spectra)
 
 
 def check_values(model: "Model", batch: Batch) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tfnmf.audio.stft import STFT
 from tfnmf.engine.fitting import Options, Progress, fit_batch
-from tfnmf.engine.inputs import as_batch, check_values
+from tfnmf.engine.inputs import Batch, as_batch, check_values
 from tfnmf.engine.result import Fit
 from tfnmf.engine.rule import Factors, Rule
 from tfnmf.engine.settings import real_number, whole_number
@@ -42,6 +42,7 @@ class Model(ABC):
     shared_state: ClassVar[tuple[str, ...]] = ()  # working state that belongs to the dictionary
     usual_power: ClassVar = 1.0  # of the magnitudes in V, when no STFT says
     usual_window_ms: ClassVar[float | None] = None  # if the model needs its own
+    usual_settings: ClassVar[Mapping[str, Any]] = {}  # of the model, when it is chosen by name
     usual_options: ClassVar[Mapping[str, Any]] = {}  # of the fit, for whole recordings
     # How many of NMF's components one of its own stands for; None keeps its size for any stems.
     component_worth: ClassVar[int | None] = None
@@ -78,6 +79,7 @@ class Model(ABC):
         fixed: Mapping[str, Any] | None = None,
         start: str = "auto",
         updates: str = "fast",
+        compile: bool | str = "auto",
         stft: STFT | None = None,
         progress: Callable[[Progress], None] | None = None,
     ) -> Fit:
@@ -97,10 +99,12 @@ class Model(ABC):
             start: "random", "nndsvd", or "auto": random, then refined on a subset of the frames
                 of a long item.
             updates: "fast" (extrapolated), or "plain" for the papers' updates.
+            compile: True fuses the steps with `torch.compile`, and False never does. "auto"
+                does once the work is long enough to repay the compiling.
             stft: the transform that made V. It gives the result its axes in Hz and seconds.
             progress: called with a `Progress` at each check.
         """
-        options = Options(n_iter, tol, seed, restarts, start, updates)
+        options = Options(n_iter, tol, seed, restarts, start, updates, compile)
         if self.is_auto and (init or fixed):
             raise InputError(
                 "a size of 'auto' cannot be combined with given factors: give a number"
@@ -143,6 +147,18 @@ class Model(ABC):
 
     def check_given(self, name: str, value: Tensor) -> None:  # noqa: B027
         """Refuse a value for a factor, beyond its shape and sign."""
+
+    def observed(self, V: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The spectrogram [..., F, T] in what `fit` was given, and any spectra [..., M, F, T]."""
+        return V, None
+
+    def tile(self, batch: Batch) -> Tiles:
+        """The data as the steps will get it."""
+        # Outside this range of β, powers of the floor or of a peak overflow float32.
+        dtype = batch.dtype if 0 <= self.beta <= 3 else torch.float64
+        return Tiles.of(
+            batch.V, batch.lengths, batch.mask, beta=self.beta, dtype=dtype, depth=self.depth
+        )
 
     # Shapes.
 

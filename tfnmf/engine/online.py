@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tfnmf.audio.stft import STFT
-from tfnmf.engine.fitting import Options, begin, tile
+from tfnmf.engine.fitting import Options, begin
 from tfnmf.engine.inputs import as_batch, check_values
 from tfnmf.engine.loop import descend
 from tfnmf.engine.model import Model
@@ -73,7 +73,7 @@ class DictionaryLearner:
         check_values(model, batch)
         self._model = model = model.check_input(batch.V.shape[1], batch.V.shape[2], self._stft)
         with torch.no_grad(), full_precision(batch.V.device):
-            data = tile(model, batch)
+            data = model.tile(batch)
             if (scale := float(data.scale)) == 0:
                 return
             self._first_scale = self._first_scale or scale

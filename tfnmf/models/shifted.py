@@ -150,6 +150,7 @@ class ShiftedNMF(LinearModel):
     axes: ClassVar = {"templates": ("bins", "rank"), "activations": ("rank", "shifts", "time")}
     extrapolated: ClassVar = ("templates", "activations")
     shared_state: ClassVar = ("_ceiling",)
+    usual_settings: ClassVar = {"harmonic": True}
     usual_window_ms: ClassVar = _WINDOW_MS
     result_type: ClassVar = ShiftedFit
 

@@ -48,6 +48,7 @@ class ExcitationFilterModel(LinearModel):
 
     extrapolated: ClassVar = ("excitations", "activations", "_filter_weights")
     shared_state: ClassVar = ("_filter_weights", "_filter_base", "_ceiling")
+    usual_settings: ClassVar = {"harmonic": True, "filter_bands": 24}
     result_type: ClassVar[type[Fit]] = SourceFilterFit
 
     def __post_init__(self) -> None:

@@ -208,7 +208,7 @@ def _operations(model: Model, items: int, frames: int) -> float:
     batch = as_batch(model, torch.empty(items, 257, frames, device="meta"))
     counts = []
     with torch.no_grad():
-        data = fitting.tile(model, batch)
+        data = model.tile(batch)
         factors, rule = fitting.begin(
             model, data, batch, fitting.Options(updates="plain"), [0] * items
         )
