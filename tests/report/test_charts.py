@@ -16,8 +16,8 @@ from tests.recordings import RATE, note
 from tests.report.conftest import CASES, LINEAR, fitted
 from tfnmf import InputError
 from tfnmf.audio import save_audio
-from tfnmf.report import markup, write_report
-from tfnmf.report.charts import Axis
+from tfnmf.report import canvas, markup, tallies, write_report
+from tfnmf.report.charts import COLOURMAP, Axis
 from tfnmf.report.sheets import draw
 
 each_model = pytest.mark.parametrize("name", CASES)
@@ -217,3 +217,24 @@ def test_wrong_arguments_are_refused(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "arma"])
+def test_tallies_equal_those_of_the_spectrograms(name, monkeypatch):
+    monkeypatch.setattr(canvas, "COLUMNS", 10)
+    monkeypatch.setattr(tallies, "_GAINS_AT_ONCE", 1)
+    model, stft, _ = CASES[name]
+    V = torch.rand(stft.bins, 40, generator=torch.Generator().manual_seed(0))
+    fit = model.fit(V, n_iter=1, stft=stft)
+    whole, parts = tallies.tally_model(fit, axes := canvas.Canvas(fit))
+    for tally, part in zip(parts, fit.components(), strict=True):
+        torch.testing.assert_close(tally.spectrum, part.sum(1), check_dtype=False)
+        torch.testing.assert_close(tally.level, part.sum(0), rtol=1e-5, atol=0)
+        torch.testing.assert_close(tally.energies, part.square().sum(0), rtol=1e-5, atol=0)
+    means = fit.reconstruct().unflatten(1, (10, 4)).mean(2)
+    np.testing.assert_allclose(whole.image, axes.rows(means), rtol=1e-4)
+
+
+def test_the_page_and_the_figures_share_a_colour_map():
+    theirs = pyplot.get_cmap(COLOURMAP)(np.linspace(0, 1, 64), bytes=True)[:, :3]
+    assert np.abs(markup._palette().astype(int) - theirs).max() <= 6

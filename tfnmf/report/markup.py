@@ -10,10 +10,12 @@ from functools import cache
 
 import numpy as np
 
-from tfnmf.report.charts import COLOURMAP, Chart, Curve
+from tfnmf.report.charts import Chart, Curve
 
 GRID = 4000  # Curves are drawn on a square of this side, which is stretched to the chart.
 _SHADES = 64
+# Even steps along the figures' colour map, which spare the page the import of matplotlib.
+_STOPS = "000004 120d31 331067 59157e 7e2482 a3307e c83e73 e95462 fa7d5e fea973 fed395 fcfdbf"
 
 
 def data_url(kind: str, content: bytes) -> str:
@@ -22,9 +24,10 @@ def data_url(kind: str, content: bytes) -> str:
 
 @cache
 def _palette() -> np.ndarray:
-    from matplotlib import colormaps
-
-    return colormaps[COLOURMAP](np.linspace(0, 1, _SHADES), bytes=True)[:, :3]
+    stops = np.frombuffer(bytes.fromhex(_STOPS), np.uint8).reshape(-1, 3)
+    places = np.linspace(0, len(stops) - 1, _SHADES)
+    shades = [np.interp(places, np.arange(len(stops)), channel) for channel in stops.T]
+    return np.stack(shades, 1).round().astype(np.uint8)
 
 
 def gradient() -> str:

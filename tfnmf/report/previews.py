@@ -5,8 +5,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import soundfile
-import soxr
 from torch import Tensor
 
 from tfnmf.audio import AudioFile, stream_stems
@@ -15,6 +13,7 @@ from tfnmf.report.markup import data_url
 
 SECONDS = 30.0
 _SECONDS_IN_ALL = 480.0
+_BIT_RATE = 64_000  # for each channel
 _MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 
 
@@ -47,14 +46,23 @@ def _previews(blocks: Iterable[Tensor], rate: int, seconds: float) -> list[Previ
             break
     parts = np.concatenate(kept, -1)
     parts /= max(1.0, parts.max(), -parts.min())
-    return [Preview(_mp3(part.T, rate), seconds if count > wanted else None) for part in parts]
+    return [Preview(_mp3(part, rate), seconds if count > wanted else None) for part in parts]
 
 
 def _mp3(audio: np.ndarray, rate: int) -> str:
-    target = next((known for known in _MP3_RATES if known >= rate), _MP3_RATES[-1])
-    audio = audio if target == rate else soxr.resample(audio, rate, target)
+    """From [channels, samples]. By FFmpeg, since libsndfile cannot choose LAME's faster search."""
+    import av
+
     # A browser does not recognise a stream of only a frame or two.
-    audio = np.pad(audio, ((0, max(0, target // 4 - len(audio))), (0, 0)))
+    audio = np.pad(audio, ((0, 0), (0, max(0, rate // 4 - audio.shape[1]))))
+    layout = "mono" if len(audio) == 1 else "stereo"
+    frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(audio, np.float32), "fltp", layout)
+    frame.sample_rate = rate
+    target = next((known for known in _MP3_RATES if known >= rate), _MP3_RATES[-1])
     encoded = io.BytesIO()
-    soundfile.write(encoded, audio, target, format="MP3")
+    with av.open(encoded, "w", format="mp3") as container:
+        options = {"compression_level": "7", "b": str(_BIT_RATE * len(audio))}
+        stream = container.add_stream("libmp3lame", target, options, layout=layout)
+        assert isinstance(stream, av.AudioStream)
+        container.mux([*stream.encode(frame), *stream.encode(None)])
     return data_url("audio/mpeg", encoded.getvalue())

@@ -8,17 +8,16 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from tfnmf.audio import AudioFile
-from tfnmf.audio.blocks import stream_spectrogram
 from tfnmf.engine import Fit
 from tfnmf.engine.inputs import as_tensor
 from tfnmf.engine.loop import CHECK_EVERY
 from tfnmf.errors import InputError
-from tfnmf.report.canvas import Canvas, Tally
+from tfnmf.report.canvas import Canvas
 from tfnmf.report.charts import Axis, Chart, Curve, Row, Sheet, colour, component_name, number
+from tfnmf.report.tallies import Tally, tally_model, tally_recording, tally_spectrogram
 from tfnmf.report.views import view_of
 
 PathLike = str | os.PathLike[str]
@@ -64,16 +63,15 @@ def draw(
     fit = replace(fit, factors=fit.factors | {"activations": gains / unit})
     canvas = Canvas(fit)
     view = view_of(fit, canvas)
-    whole, tallies = _tally_components(fit, canvas)
+    whole, tallies = tally_model(fit, canvas)
 
     notes, heard = [], None
     if V is not None:
-        heard = Tally(canvas, picture=True)
-        for span in canvas.spans():
-            heard.add((V[:, span].cpu().double() / unit).nan_to_num(0, 0, 0).clamp_min(0))
+        pieces = (V[:, span].cpu().double() / unit for span in canvas.spans())
+        heard = tally_spectrogram((p.nan_to_num(0, 0, 0).clamp_min(0) for p in pieces), canvas)
     elif recording is not None and fit.frames:
         try:
-            heard = _tally_file(recording, fit, canvas, unit)
+            heard = tally_recording(open_recording(recording, fit), fit, canvas, unit)
         except InputError as error:
             notes.append(f"The input is not shown. {error}.")
 
@@ -88,7 +86,7 @@ def draw(
         courses = view.courses(index, tally) if fit.frames else []
         name, spectra = stem or component_name(index), view.spectra(index, tally)
         row = Row(name, colour(index), spectra, courses, note=owners.get(index, ""))
-        components.append(_measured(row, tally, shares[index], stem) if fit.frames else row)
+        components.append(_measured(row, canvas, tally, shares[index], stem) if fit.frames else row)
     if fit.n_components > MAX_ROWS:
         notes.append(f"Only {MAX_ROWS} of the {fit.n_components} components are shown.")
     return Sheet(
@@ -114,18 +112,6 @@ def _stems_by_component(
     return {group[0]: name for name, group in zip(stems, groups, strict=True)}
 
 
-def _tally_components(fit: Fit, canvas: Canvas) -> tuple[Tally, list[Tally]]:
-    whole, tallies = Tally(canvas, picture=True), [Tally(canvas) for _ in range(fit.n_components)]
-    for span in canvas.spans():
-        total = torch.zeros(canvas.bins, span.stop - span.start)
-        for index, tally in enumerate(tallies):
-            piece = fit.component(index, span)
-            tally.add(piece)
-            total += piece
-        whole.add(total)
-    return whole, tallies
-
-
 def open_recording(path: PathLike, fit: Fit) -> AudioFile:
     """The file, if by its header it can be what was fitted."""
     if fit.stft is None:
@@ -140,22 +126,12 @@ def open_recording(path: PathLike, fit: Fit) -> AudioFile:
     return file
 
 
-def _tally_file(path: PathLike, fit: Fit, canvas: Canvas, unit: float) -> Tally:
-    file, tally = open_recording(path, fit), Tally(canvas, picture=True)
-    assert fit.stft
-    for piece in stream_spectrogram(file.blocks(fit.stft.sample_rate), fit.stft):
-        tally.add(piece / unit)
-    if abs(tally.frames - fit.frames) > 1:
-        raise InputError(f"{path} gives {tally.frames} frames, but the factors have {fit.frames}")
-    return tally
-
-
 def _sources(
     fit: Fit, canvas: Canvas, unit: float, stems: Mapping[str, PathLike], groups: Groups | None
 ) -> list[Row]:
     """Measured from their files, so that each row shows what its player plays."""
-    tallies = [_tally_file(path, fit, canvas, unit) for path in stems.values()]
-    images = [tally.image() for tally in tallies]
+    tallies = [tally_recording(open_recording(p, fit), fit, canvas, unit) for p in stems.values()]
+    images = [tally.image for tally in tallies]
     peak = max((float(image.max()) for image in images), default=0)
     rows = []
     for n, (name, tally, share) in enumerate(zip(stems, tallies, _shares(tallies), strict=True)):
@@ -164,7 +140,7 @@ def _sources(
         courses = [picture, canvas.envelope("Level", tally.level, colour(n))]
         members = ", ".join(map(str, groups[n])) if groups else ""
         row = Row(name, colour(n), spectra, courses, note=members and f"components {members}")
-        rows.append(_measured(row, tally, share, name))
+        rows.append(_measured(row, canvas, tally, share, name))
     return sorted(rows, key=lambda row: -row.share)
 
 
@@ -173,14 +149,13 @@ def _shares(tallies: Sequence[Tally]) -> np.ndarray:
     return energies / (energies.sum() or 1)
 
 
-def _measured(row: Row, tally: Tally, share: float, stem: str | None) -> Row:
-    return replace(
-        row, share=float(share), centroid=tally.centroid(), entry=tally.entry(), stem=stem
-    )
+def _measured(row: Row, canvas: Canvas, tally: Tally, share: float, stem: str | None) -> Row:
+    centroid, entry = tally.centroid(canvas), tally.entry(canvas)
+    return replace(row, share=float(share), centroid=centroid, entry=entry, stem=stem)
 
 
 def _spectrograms(canvas: Canvas, heard: Tally | None, model: Tally) -> list[Chart]:
-    images = ({"Input": heard.image()} if heard else {}) | {"Model": model.image()}
+    images = ({"Input": heard.image} if heard else {}) | {"Model": model.image}
     peak = max(float(image.max()) for image in images.values())
     levels = {title: canvas.decibels(image, peak) for title, image in images.items()}
     # A matrix that is no spectrogram may span far less than audio does.

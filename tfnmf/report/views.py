@@ -10,8 +10,9 @@ from torch import Tensor
 from tfnmf.engine import Fit
 from tfnmf.models.arma import ARMAFit
 from tfnmf.models.shifted import ShiftedFit
-from tfnmf.report.canvas import Canvas, Tally
+from tfnmf.report.canvas import Canvas
 from tfnmf.report.charts import ON_IMAGE, Axis, Chart, Curve, colour
+from tfnmf.report.tallies import Tally
 
 _AUDIBLE = 0.02  # of a component's peak amplitude
 _IN_USE = 0.05  # of a spectrum's gain
