@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         ShiftedSourceFilterNMF,
         SourceFilterNMF,
         load,
+        register,
     )
     from tfnmf.report import plot
     from tfnmf.separation import separate
@@ -36,6 +37,7 @@ __all__ = [
     "load",
     "load_audio",
     "plot",
+    "register",
     "separate",
 ]
 

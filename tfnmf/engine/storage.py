@@ -15,11 +15,11 @@ from torch import Tensor
 
 from tfnmf import __version__
 from tfnmf.audio.stft import STFT
+from tfnmf.engine.names import MODELS, check_registered
 from tfnmf.errors import InputError
 from tfnmf.files import atomic_path
 
 if TYPE_CHECKING:
-    from tfnmf.engine.model import Model
     from tfnmf.engine.result import Fit
 
 FORMAT_VERSION = 1
@@ -34,6 +34,7 @@ def _checksum(tensors: Mapping[str, Tensor], header: Mapping[str, str]) -> str:
 
 
 def write_fit(fit: "Fit", path: str | os.PathLike[str], info: Mapping[str, Any]) -> None:
+    check_registered(fit.model)
     named = fit.factors | {name: getattr(fit, name) for name in _RECORDS}
     tensors = {
         name: value.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
@@ -91,16 +92,25 @@ def read_info(path: str | os.PathLike[str]) -> dict[str, Any]:
         return dict(json.loads(_header(path)["info"]))
 
 
-def read_fit(path: str | os.PathLike[str], models: Mapping[str, type["Model"]]) -> "Fit":
+def _frozen(setting: Any) -> Any:
+    """JSON has lists where a model has tuples."""
+    return tuple(map(_frozen, setting)) if isinstance(setting, list) else setting
+
+
+def read_fit(path: str | os.PathLike[str]) -> "Fit":
     with _refusing_damage(path):
         header = _header(path)
         tensors = load(Path(path).read_bytes())
         if _checksum(tensors, header) != header["crc32"]:
             raise ValueError("its checksum does not match")
         described = json.loads(header["model"])
-        if described["name"] not in models:
-            raise InputError(f"its model {described['name']!r} is unknown here; upgrade tfnmf")
-        model = models[described["name"]](**described["settings"])
+        if described["name"] not in MODELS:
+            raise InputError(
+                f"its model {described['name']!r} is unknown here. Install the package that has "
+                "it, pass its class to tfnmf.register, or upgrade tfnmf"
+            )
+        settings = {name: _frozen(value) for name, value in dict(described["settings"]).items()}
+        model = MODELS[described["name"]](**settings)
         transform = json.loads(header["stft"])
         return model.result_type(
             model,

@@ -1,13 +1,11 @@
 """The models, one a file."""
 
-import os
-
-from tfnmf.engine import Fit, Model
-from tfnmf.engine.storage import read_fit
+from tfnmf.engine import Model
 from tfnmf.models.arma import ARMANMF
 from tfnmf.models.convolutive import ConvolutiveNMF
 from tfnmf.models.markov import MarkovNMF
 from tfnmf.models.nmf import NMF
+from tfnmf.models.registry import MODELS, check_registered, load, register
 from tfnmf.models.shifted import ShiftedNMF, ShiftedSourceFilterNMF
 from tfnmf.models.source_filter import SourceFilterNMF
 
@@ -20,7 +18,9 @@ __all__ = [
     "ShiftedNMF",
     "ShiftedSourceFilterNMF",
     "SourceFilterNMF",
+    "check_registered",
     "load",
+    "register",
 ]
 
 _CLASSES: tuple[type[Model], ...] = (
@@ -32,10 +32,4 @@ _CLASSES: tuple[type[Model], ...] = (
     ShiftedSourceFilterNMF,
     ConvolutiveNMF,
 )
-MODELS = {model.name: model for model in _CLASSES}
-"""Each model by the name that it has on the command line and in factor files."""
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a factor file onto the CPU."""
-    return read_fit(path, MODELS)
+MODELS.registered.update({model.name: model for model in _CLASSES})
