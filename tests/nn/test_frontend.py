@@ -44,7 +44,7 @@ def test_resamples_like_the_file_reader():
 
 
 def test_without_torchaudio_only_resampling_is_missing(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torchaudio.functional", None)
+    monkeypatch.setitem(sys.modules, "torchaudio.transforms", None)
     assert torch.equal(Spectrogram(STFT, 11025)(AUDIO), STFT(AUDIO))
     with pytest.raises(ImportError, match=r"(?s)matches torch.*pip install.*load_audio"):
         Spectrogram(STFT, RATE)
@@ -55,3 +55,22 @@ def test_wrong_rates_are_refused():
         Spectrogram(STFT, 16001)
     with pytest.raises(InputError, match="its own sample_rate"):
         Spectrogram(tfnmf.STFT(), RATE)
+
+
+@needs_torchaudio
+def test_resampling_equals_torchaudio():
+    from torchaudio.functional import resample
+
+    steep = {"lowpass_filter_width": 48, "rolloff": 0.95, "resampling_method": "sinc_interp_kaiser"}
+    audio = torch.stack([AUDIO, AUDIO.flip(0)]).double()
+    expected = STFT(resample(audio, RATE, 11025, **steep))
+    torch.testing.assert_close(Spectrogram(STFT, RATE)(audio), expected)
+
+
+def test_a_window_first_made_for_inference_still_serves_training():
+    front = Spectrogram(tfnmf.STFT(94, 47, sample_rate=RATE, n_mels=7))
+    with torch.inference_mode():
+        front(AUDIO)
+    audio = AUDIO.clone().requires_grad_()
+    front(audio).sum().backward()
+    assert audio.grad.norm() > 0

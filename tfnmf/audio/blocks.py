@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tfnmf.audio.mel import stream_mirrored
 from tfnmf.audio.stft import STFT, as_waveform
 from tfnmf.errors import InputError
 
@@ -47,8 +48,10 @@ def stream_spectra(
 
 def stream_spectrogram(audio: Audio, stft: STFT) -> Iterator[Tensor]:
     """Consecutive pieces [bins, some frames] of `spectrogram(audio, stft)`."""
-    before = stft.n_fft // 2
-    for spectra in stream_spectra(as_blocks(audio), stft, before, stft.n_fft - before):
+    blocks, margins = as_blocks(audio), stft._margins()
+    if stft.n_mels:
+        blocks, margins = stream_mirrored(blocks, *margins), (0, 0)
+    for spectra in stream_spectra(blocks, stft, *margins):
         power = spectra.real.square().addcmul_(spectra.imag, spectra.imag)
         power = power[0] if len(power) == 1 else power.mean(0)
         yield stft._pool(power if stft.power == 2 else power.pow_(stft.power / 2)).T

@@ -6,10 +6,13 @@ from functools import lru_cache
 import numpy as np
 
 
+def band_count(bins_per_octave: int, f_min: float, f_max: float) -> int:
+    return math.floor(bins_per_octave * math.log2(f_max / f_min) + 1e-9) + 1
+
+
 def band_centres(bins_per_octave: int, f_min: float, f_max: float) -> np.ndarray:
     """f_min·2^(k/bins_per_octave) for every k that stays within f_max."""
-    count = math.floor(bins_per_octave * math.log2(f_max / f_min) + 1e-9) + 1
-    return f_min * 2.0 ** (np.arange(count) / bins_per_octave)
+    return f_min * 2.0 ** (np.arange(band_count(bins_per_octave, f_min, f_max)) / bins_per_octave)
 
 
 @lru_cache(maxsize=8)

@@ -21,8 +21,8 @@ def check_resynthesis(stft: STFT, method: str = "mask", exponent: float = 1.0) -
     stft.check_invertible()
     if method not in METHODS:
         raise InputError(f"unknown resynthesis {method!r}; choose from {', '.join(METHODS)}")
-    if method == "magnitude" and stft.bins_per_octave:
-        raise InputError("a logarithmic axis has no magnitude for each bin; resynthesize by mask")
+    if method == "magnitude" and not stft.is_linear:
+        raise InputError("logarithmic or mel bands hold no bin's magnitude; resynthesize by mask")
     if not 0 < exponent < math.inf:
         raise InputError(f"the mask's exponent must be a positive number, not {exponent!r}")
 
@@ -51,7 +51,7 @@ def stream_stems(
     native = replace(stft, n_fft=n_fft, hop=hop)
     native.check_invertible()
     synthesis_window = native._taper() / np.resize(native._overlap(), n_fft)
-    to_linear = spreading(stft._filterbank()) if stft.bins_per_octave else None
+    to_linear = None if stft.is_linear else spreading(stft._filterbank())
     owed = 0
 
     def counted() -> Iterator[Tensor]:

@@ -1,4 +1,4 @@
-"""The short-time Fourier transform, on a linear or a logarithmic frequency axis."""
+"""The short-time Fourier transform, on a linear, a logarithmic or a mel frequency axis."""
 
 import math
 from contextlib import nullcontext
@@ -11,7 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tfnmf.audio.logfrequency import band_centres, filterbank
+from tfnmf.audio import mel
+from tfnmf.audio.constants import constant
+from tfnmf.audio.logfrequency import band_centres, band_count, filterbank
 from tfnmf.errors import InputError
 
 _COSINE_WINDOWS = {
@@ -22,6 +24,9 @@ _COSINE_WINDOWS = {
 WINDOWS = (*_COSINE_WINDOWS, "chebyshev")
 MAX_N_FFT = 2**20
 MAX_BINS_PER_OCTAVE = 1200
+MAX_MELS = 4096
+_C2 = 65.41
+_MEL_SETTINGS = ("n_mels", "mel_scale", "mel_norm")
 # Below this ripple in the windows' overlap, masking would amplify some samples a hundredfold.
 _MIN_OVERLAP = 1e-4
 
@@ -36,9 +41,12 @@ class STFT:
     n_fft, hop: the window's length and step, in samples.
     window: hann, hamming, blackmanharris, or chebyshev with side lobes `attenuation` dB down.
     power: 1 for magnitude, 2 for power.
-    sample_rate: gives the axes their units; a logarithmic axis needs it.
-    bins_per_octave: pools the bins into bands centred on f_min·2^(k/bins_per_octave) Hz, up to
-        f_max (half the sample rate by default).
+    sample_rate: gives the axes their units; bands need it.
+    bins_per_octave: pools the bins into bands centred on f_min·2^(k/bins_per_octave) Hz.
+    n_mels: pools them into mel bands, and mirrors the signal at its ends, as torchaudio's
+        `MelSpectrogram` does. mel_scale (htk or slaney) and mel_norm (None or slaney) are its
+        `mel_scale` and `norm`.
+    f_min, f_max: the bands' range: from 65.41 Hz (0 for mel bands) to half the sample rate.
     """
 
     n_fft: int = 2048
@@ -49,26 +57,35 @@ class STFT:
     sample_rate: int | None = None
     attenuation: float = 80.0
     bins_per_octave: int | None = None
-    f_min: float = 65.41
+    f_min: float = None  # type: ignore[assignment]  # until the axis is known
     f_max: float | None = None
+    n_mels: int | None = None
+    mel_scale: str = "htk"
+    mel_norm: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("n_fft", "hop", "sample_rate", "bins_per_octave"):
+        for name in ("n_fft", "hop", "sample_rate", "bins_per_octave", "n_mels"):
             self._set_positive(name, int)
-        for name in ("power", "attenuation", "f_min", "f_max"):
+        for name in ("power", "attenuation", "f_max"):
             self._set_positive(name, float)
+        if self.f_min is None or (self.n_mels and self.f_min == 0):
+            object.__setattr__(self, "f_min", 0.0 if self.n_mels else _C2)
+        else:
+            self._set_positive("f_min", float)
         if not 2 <= self.n_fft <= MAX_N_FFT:
             raise InputError(f"n_fft must be from 2 to {MAX_N_FFT} samples, not {self.n_fft}")
         if self.window not in WINDOWS:
             raise InputError(f"unknown window {self.window!r}; choose from {', '.join(WINDOWS)}")
         if self.attenuation > 300:
             raise InputError(f"attenuation is in dB and at most 300, not {self.attenuation:g}")
-        if self.bins_per_octave is not None:
-            self._check_bands(self.bins_per_octave)
+        if not self.is_linear:
+            self._check_bands()
+        if not self.n_mels and (self.mel_scale, self.mel_norm) != ("htk", None):
+            raise InputError("mel_scale and mel_norm apply only to mel bands: set n_mels")
 
     def _set_positive(self, name: str, kind: type) -> None:
         value = getattr(self, name)
-        if value is None and name in ("sample_rate", "bins_per_octave", "f_max"):
+        if value is None and name in ("sample_rate", "bins_per_octave", "f_max", "n_mels"):
             return
         number = isinstance(value, Real) and not isinstance(value, bool)
         if not number or not 0 < value < math.inf or (kind is int and value != int(value)):
@@ -76,11 +93,16 @@ class STFT:
             raise InputError(f"{name} must be a positive {wanted}, not {value!r}")
         object.__setattr__(self, name, kind(value))
 
-    def _check_bands(self, bins_per_octave: int) -> None:
-        if bins_per_octave > MAX_BINS_PER_OCTAVE:
-            raise InputError(
-                f"bins_per_octave is at most {MAX_BINS_PER_OCTAVE}, not {bins_per_octave}"
-            )
+    def _check_bands(self) -> None:
+        if self.bins_per_octave and self.n_mels:
+            raise InputError("the axis is logarithmic or mel: set bins_per_octave or n_mels")
+        for name, most in (("bins_per_octave", MAX_BINS_PER_OCTAVE), ("n_mels", MAX_MELS)):
+            if (value := getattr(self, name) or 0) > most:
+                raise InputError(f"{name} is at most {most}, not {value}")
+        if self.mel_scale not in mel.SCALES:
+            raise InputError(f"mel_scale must be htk or slaney, not {self.mel_scale!r}")
+        if self.mel_norm not in (None, "slaney"):
+            raise InputError(f"mel_norm must be slaney or unset, not {self.mel_norm!r}")
         top = min(self.f_max or math.inf, (self.sample_rate or math.inf) / 2)
         if self.f_min >= top:
             raise InputError(
@@ -103,12 +125,20 @@ class STFT:
 
     def settings(self) -> dict[str, Any]:
         """Plain values such that `STFT(**settings) == self`."""
-        return asdict(self)
+        # Without mel bands, files and folders hold just what earlier releases can read.
+        return {k: v for k, v in asdict(self).items() if self.n_mels or k not in _MEL_SETTINGS}
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the bins are the Fourier transform's own, and not pooled into bands."""
+        return not (self.bins_per_octave or self.n_mels)
 
     @property
     def bins(self) -> int:
         """The height of the spectrogram."""
-        return len(self.frequencies()) if self.bins_per_octave else self.n_fft // 2 + 1
+        if self.bins_per_octave:
+            return band_count(*self._bands())
+        return self.n_mels or self.n_fft // 2 + 1
 
     def frames(self, samples: Any) -> Any:
         """The width of the spectrogram of so many samples (an int or a tensor of lengths)."""
@@ -118,11 +148,16 @@ class STFT:
         """Each bin's centre in Hz, [bins]."""
         if self.bins_per_octave:
             return torch.tensor(band_centres(*self._bands()), dtype=torch.float32)
+        if self.n_mels:
+            return torch.tensor(mel.band_edges(*self._mels())[1:-1], dtype=torch.float32)
         return torch.arange(self.n_fft // 2 + 1) * (self._rate() / self.n_fft)
 
     def __call__(self, audio: Tensor | np.ndarray) -> Tensor:
         """|STFT|^power of audio [..., samples], as [..., bins, frames]. Differentiable."""
-        spectrum = self.complex(audio).mT
+        if self.n_mels:
+            spectrum = self._spectra(mel.mirror_ends(as_waveform(audio), *self._margins()))
+        else:
+            spectrum = self.complex(audio).mT
         if self.power == 2:
             return self._pool(spectrum.real.square() + spectrum.imag.square()).mT
         magnitude = spectrum.abs()
@@ -130,9 +165,7 @@ class STFT:
 
     def complex(self, audio: Tensor | np.ndarray) -> Tensor:
         """The complex STFT of audio [..., samples], always linear: [..., n_fft//2 + 1, frames]."""
-        before = self.n_fft // 2
-        padded = torch.nn.functional.pad(as_waveform(audio), (before, self.n_fft - before))
-        return self._spectra(padded).mT
+        return self._spectra(torch.nn.functional.pad(as_waveform(audio), self._margins())).mT
 
     def check_invertible(self) -> None:
         """Refuse a window and hop that leave samples (nearly) unseen."""
@@ -152,8 +185,23 @@ class STFT:
         assert self.bins_per_octave
         return self.bins_per_octave, self.f_min, min(self.f_max or math.inf, self._rate() / 2)
 
+    def _mels(self) -> tuple[int, float, float, str]:
+        assert self.n_mels
+        return self.n_mels, self.f_min, self.f_max or self._rate() // 2, self.mel_scale
+
+    def _margins(self) -> tuple[int, int]:
+        """The samples that the frames reach before and after the signal."""
+        return self.n_fft // 2, self.n_fft - self.n_fft // 2
+
+    def _bank_recipe(self) -> tuple[Any, ...]:
+        """The function that makes the filterbank, and its arguments."""
+        if self.n_mels:
+            return mel.filterbank, self.n_fft, self._rate(), bool(self.mel_norm), *self._mels()
+        return filterbank, self.n_fft, self._rate(), *self._bands()
+
     def _filterbank(self) -> np.ndarray:
-        return filterbank(self.n_fft, self._rate(), *self._bands())
+        make, *arguments = self._bank_recipe()
+        return make(*arguments)
 
     def _taper(self) -> np.ndarray:
         return _window(self.window, self.n_fft, self.attenuation)
@@ -165,14 +213,14 @@ class STFT:
 
     def _spectra(self, padded: Tensor) -> Tensor:
         """The spectra [..., frames, n_fft//2 + 1] of every whole window in `padded`."""
-        taper = torch.tensor(self._taper(), dtype=padded.dtype, device=padded.device)
+        taper = constant(padded, _window, self.window, self.n_fft, self.attenuation)
         return torch.fft.rfft(padded.unfold(-1, self.n_fft, self.hop) * taper)
 
     def _pool(self, linear: Tensor) -> Tensor:
         """[..., frames, n_fft//2 + 1] -> [..., frames, bins]."""
-        if not self.bins_per_octave:
+        if self.is_linear:
             return linear
-        bank = torch.tensor(self._filterbank(), dtype=linear.dtype, device=linear.device)
+        bank = constant(linear, *self._bank_recipe())
         device = linear.device.type
         autocasts = torch.amp.is_autocast_available(device)
         with torch.autocast(device, enabled=False) if autocasts else nullcontext():

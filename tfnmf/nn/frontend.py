@@ -1,12 +1,13 @@
 """From waveforms to spectrograms, on the device."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from tfnmf.audio.constants import constant
 from tfnmf.audio.stft import STFT, as_waveform
 from tfnmf.engine.precision import full_precision
 from tfnmf.engine.settings import whole_number
@@ -49,30 +50,33 @@ class Spectrogram(nn.Module):
                 f"kernel; load the audio with tfnmf.load_audio(path, {stft.sample_rate})"
             )
         if self._old != self._new:
-            _resampler()
+            _kernel(self._old, self._new)
 
     def frames(self, samples: Any) -> Any:
         """The frames of so many samples (an int or a tensor): the `lengths` of a padded batch."""
         return self.stft.frames(-(-samples * self._new // self._old))
 
-    @torch.compiler.disable
     def forward(self, audio: Tensor) -> Tensor:
         audio = as_waveform(audio)
-        if self._old != self._new:
-            samples = -(-audio.shape[-1] * self._new // self._old)
-            # torchaudio rounds the length in float32, which can lose the last sample.
-            padded = nn.functional.pad(audio, (0, self._old))
-            with full_precision(audio.device):
-                audio = _resampler()(padded, self._old, self._new, **_FILTER)[..., :samples]
-        return self.stft(audio)
+        return self.stft(audio if self._old == self._new else self._resampled(audio))
+
+    def _resampled(self, audio: Tensor) -> Tensor:
+        """Each run of `old` samples gives `new`, by one filter for each of them."""
+        kernel, samples = constant(audio, _kernel, self._old, self._new), audio.shape[-1]
+        reach = (kernel.shape[-1] - self._old) // 2
+        padded = nn.functional.pad(audio.reshape(-1, 1, samples), (reach, reach + self._old))
+        with full_precision(audio.device):
+            runs = nn.functional.conv1d(padded, kernel, stride=self._old)
+        return runs.mT.reshape(*audio.shape[:-1], -1)[..., : -(-samples * self._new // self._old)]
 
     def extra_repr(self) -> str:
         return f"{self.stft}, sample_rate={self.sample_rate}"
 
 
-def _resampler() -> Callable[..., Tensor]:
+def _kernel(old: int, new: int) -> np.ndarray:
+    """torchaudio's windowed sinc filters, [new, 1, taps]."""
     try:
-        from torchaudio.functional import resample
+        from torchaudio.transforms import Resample
     except (ImportError, OSError, RuntimeError) as error:
         build = torch.__version__.partition("+")[2]
         build = build or (
@@ -85,4 +89,5 @@ def _resampler() -> Callable[..., Tensor]:
             f"--index-url https://download.pytorch.org/whl/{build}\n"
             "or resample as you load, with tfnmf.load_audio(path, sample_rate)"
         ) from error
-    return resample
+    with torch.device("cpu"):
+        return Resample(old, new, dtype=torch.float64, **_FILTER).kernel.numpy()
