@@ -1,0 +1,139 @@
+"""From a file, rows or a DataFrame to notes."""
+
+import csv
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice, zip_longest
+from pathlib import Path
+from typing import Any
+
+from tfnmf.errors import InputError
+from tfnmf.separation.scores.instruments import is_drum
+from tfnmf.separation.scores.layout import inferred_layout
+from tfnmf.separation.scores.midi import is_midi, midi_notes
+from tfnmf.separation.scores.notes import MAX_NOTES, Hit, Note, as_text, check_count
+from tfnmf.separation.scores.tables import Table, decoded, is_json, json_rows, text_table
+from tfnmf.separation.scores.titles import titled_layout
+
+MAX_BYTES = 20_000_000
+MAX_COLUMNS = 64
+
+
+def read_score(path: str | os.PathLike[str]) -> tuple[Note, ...]:
+    """Read a MIDI file, or a table or JSON list with pitch, start, end and optionally source."""
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+        if is_midi(data):
+            return _tidied(midi_notes(data), by_name=False)
+        if len(data) > MAX_BYTES:
+            raise InputError(f"it is larger than {MAX_BYTES // 10**6} MB")
+        text = decoded(data)
+        if is_json(text):
+            return _tidied(_listed(json_rows(text), documented=False))
+        return _tidied(_notes(text_table(text), "line"))
+    except OSError as error:
+        raise InputError(f"cannot read the score {path}: {error.strerror}") from None
+    except (ValueError, csv.Error, RecursionError) as error:
+        raise InputError(f"cannot use the score {path}: {error}") from None
+
+
+def as_notes(score: Any) -> tuple[Note, ...]:
+    """Notes from a file, a DataFrame, Notes, rows (pitch, start, end[, source]) or mappings."""
+    if isinstance(score, str | os.PathLike):
+        return read_score(score)
+    if isinstance(score, Sequence) and all(isinstance(row, Note) for row in score):
+        return _tidied(score, by_name=False)
+    return _tidied(_listed(score, documented=True))
+
+
+def _listed(score: Any, documented: bool) -> list[Note]:
+    if (named := _named_columns(score)) is not None:
+        turned = zip_longest(*named.values())
+        titled = any(isinstance(title, str) for title in named)
+        score = (dict(zip(named, row, strict=True)) for row in turned) if titled else turned
+    if not isinstance(score, Iterable) or isinstance(score, Mapping | str | bytes):
+        raise InputError(f"a score is a list of (pitch, start, end), not {type(score).__name__}")
+    rows = list(islice(score, MAX_NOTES + 1))
+    check_count(len(rows))
+    # Rows of one shape are read together, since a column's values tell its unit.
+    shapes: dict[Any, Table] = {}
+    notes: dict[int, Note] = {}
+    for number, row in enumerate(rows, 1):
+        if isinstance(row, Note):
+            notes[number] = row
+            continue
+        titles, cells = _titles_and_cells(row, number)
+        table = shapes.setdefault(titles and tuple(titles), Table(titles, [], []))
+        table.rows.append(cells)
+        table.lines.append(number)
+    for table in shapes.values():
+        notes.update(zip(table.lines, _notes(table, "note", documented), strict=True))
+    return [notes[number] for number in sorted(notes)]
+
+
+def _named_columns(score: Any) -> dict[Any, list[Any]] | None:
+    """Of a DataFrame, a structured array or a mapping of columns."""
+    if isinstance(score, Mapping):
+        columns = all(hasattr(x, "__len__") and not isinstance(x, str) for x in score.values())
+        return {name: list(column) for name, column in score.items()} if columns else None
+    names = getattr(score, "columns", getattr(getattr(score, "dtype", None), "names", None))
+    return None if names is None else {name: list(score[name]) for name in names}
+
+
+def _titles_and_cells(row: Any, number: int) -> tuple[list[str] | None, list[Any]]:
+    if {"pitch", "start"} <= set(getattr(row, "_fields", ())):  # as from DataFrame.itertuples
+        row = row._asdict()
+    if isinstance(row, Mapping) and row:
+        return [str(title) for title in row], list(row.values())
+    if hasattr(row, "tolist"):
+        row = row.tolist()
+    cells = list(row) if isinstance(row, Iterable) and not isinstance(row, str) else []
+    if len(cells) < 3:
+        raise InputError(
+            f"note {number}: expected pitch, start, end and an optional source, got {row!r}"
+        )
+    return None, cells
+
+
+def _notes(table: Table, unit: str, documented: bool = False) -> list[Note]:
+    if not table.rows:
+        return []
+    titles = table.titles and table.titles[:MAX_COLUMNS]
+    width = len(titles) if titles else min(max(map(len, table.rows)), MAX_COLUMNS)
+    columns = [[row[i] if i < len(row) else "" for row in table.rows] for i in range(width)]
+    if titles:
+        layout = titled_layout(titles, columns)
+    else:  # Some programs put two tabs between cells.
+        filled = [column for column in columns if any(map(as_text, column))]
+        columns = filled if len(filled) >= 3 else columns
+        layout = inferred_layout(columns, documented)
+    notes = []
+    for number, row in zip(table.lines, zip(*columns, strict=True), strict=True):
+        try:
+            notes.append(layout.note(row))
+        except InputError as error:
+            raise InputError(f"{unit} {number}: {error}") from None
+    return notes
+
+
+def _tidied(notes: Sequence[Note], by_name: bool = True) -> tuple[Note, ...]:
+    """Sources that differ only in case take their first spelling.
+
+    by_name: the notes of a source with a drum's name become hits.
+    """
+    if not notes:
+        raise InputError("the score has no notes")
+    check_count(len(notes))
+    first: dict[str, str] = {}
+    sources = dict.fromkeys(note.source for note in notes)
+    spelt = {source: first.setdefault(source.casefold(), source) for source in sources}
+    drums = {source for source in sources if by_name and is_drum(source)}
+
+    def tidy(note: Note) -> Note:
+        if note.source not in drums and spelt[note.source] == note.source:
+            return note
+        kind = Hit if note.source in drums else type(note)
+        return kind(note.pitch, note.start, note.end, spelt[note.source])
+
+    return tuple(map(tidy, notes))
