@@ -52,7 +52,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `tfnmf --help` does not wait for torch.
-    if name in ("audio", "corpus", "nn", "report", "separation"):
+    if name in ("audio", "corpus", "nn", "report", "separation", "sklearn"):
         return import_module(f"tfnmf.{name}")
     if name in __all__:
         return getattr(import_module(f"tfnmf.{_HOMES.get(name, 'models')}"), name)
