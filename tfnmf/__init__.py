@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         load,
         register,
     )
+    from tfnmf.models.contract import check_model
     from tfnmf.report import plot
     from tfnmf.separation import separate
 
@@ -34,6 +35,7 @@ __all__ = [
     "ShiftedNMF",
     "ShiftedSourceFilterNMF",
     "SourceFilterNMF",
+    "check_model",
     "load",
     "load_audio",
     "plot",
@@ -45,6 +47,7 @@ _HOMES = {
     "STFT": "audio",
     "load_audio": "audio",
     "Fit": "engine",
+    "check_model": "models.contract",
     "plot": "report",
     "separate": "separation",
 }

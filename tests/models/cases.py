@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 import tfnmf
+from tfnmf.models.contract import example
 
 CASES = {
     "nmf": tfnmf.NMF(3),
@@ -20,6 +21,7 @@ CASES = {
     "shifted_source_filter": tfnmf.ShiftedSourceFilterNMF(2, 2, shifts=3, harmonic=True),
     "convolutive": tfnmf.ConvolutiveNMF(2, frames=3),
 }
+data = example
 
 
 def at_beta(model, beta):
@@ -28,18 +30,6 @@ def at_beta(model, beta):
 
 def spectra_name(model):
     return "excitations" if "excitations" in model.axes else "templates"
-
-
-def data(*shape, seed=0, dtype=torch.float32):
-    """A low-rank matrix with noise, over a few orders of magnitude."""
-    generator = torch.Generator().manual_seed(seed)
-
-    def draw(*size):
-        return torch.rand(size, generator=generator, dtype=torch.float64)
-
-    *lead, bins, frames = shape
-    clean = draw(*lead, bins, 4) ** 3 @ draw(*lead, 4, frames) ** 3
-    return (clean * (0.5 + draw(*shape)) + 1e-3).to(dtype)
 
 
 def observed(*shape):
