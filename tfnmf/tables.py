@@ -27,5 +27,12 @@ def is_formula(text: str) -> bool:
     return text.startswith(("=", "+", "-", "@", "\t", "\r"))
 
 
+def as_written(cell: str | None, value: Any = None) -> Any:
+    """What `write_table` was given for a cell: `value`, if the cell is still that, or else text."""
+    if cell == str(_as_text(value)) and value is not None:
+        return value
+    return cell[1:] if cell and cell.startswith("'") and is_formula(cell[1:]) else cell
+
+
 def _as_text(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and is_formula(value) else value

@@ -119,3 +119,11 @@ def test_refusals(tmp_path, name, content, message):
         (tmp_path / name).write_text(content)
     with pytest.raises(InputError, match=message):
         names(tmp_path / name)
+
+
+def test_a_glob_for_stems_alone_takes_them(tmp_path):
+    write(tmp_path / "out/a.wav/source_1.wav", 0.01)
+    (tmp_path / "out/a.wav.safetensors").touch()
+    assert names(tmp_path / "out/*/source_1.wav") == ["a.wav/source_1.wav"]
+    write(tmp_path / "b.wav", 0.01)
+    assert names(tmp_path / "**/*.wav") == ["b.wav"]

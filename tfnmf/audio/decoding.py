@@ -51,14 +51,22 @@ class AudioFile:
         self.channels = len(self._channels) or decoder.channels
 
         self._first = round(start * self.sample_rate)
-        self._count = None if duration is None else max(1, round(duration * self.sample_rate))
+        self._count: int | None = None
         if self._first >= decoder.samples == decoder.promised and self._first:
             raise self._past_the_end()
-        self.samples = max(1, min(decoder.samples - self._first, self._count or decoder.samples))
         if not decoder.samples:
             raise self._data.error("has no samples")
+        self.samples = max(1, decoder.samples - self._first)
         if decoder.cut_off:
             self._damaged("is cut off", self.samples)
+        if duration is not None:
+            self.stop_after(duration)
+
+    def stop_after(self, seconds: float) -> None:
+        self._count = max(1, round(seconds * self.sample_rate))
+        if self._count < self.samples:
+            self.samples = self._count
+            self._decoder.notes.pop("damage", None)
 
     @property
     def warning(self) -> str | None:

@@ -1,7 +1,15 @@
 """Which recordings there are: scans, globs, lists and archives."""
 
 from tfnmf.inputs.finding import Inputs, PathLike, find_inputs
-from tfnmf.inputs.manifests import absolute
-from tfnmf.inputs.source import FACTORS_SUFFIX, Source
+from tfnmf.inputs.listing import absolute
+from tfnmf.inputs.source import FACTORS_SUFFIX, Source, neighbours
 
-__all__ = ["FACTORS_SUFFIX", "Inputs", "PathLike", "Source", "absolute", "find_inputs"]
+__all__ = [
+    "FACTORS_SUFFIX",
+    "Inputs",
+    "PathLike",
+    "Source",
+    "absolute",
+    "find_inputs",
+    "neighbours",
+]

@@ -1,24 +1,28 @@
-"""From files, folders, globs and manifests to audio files, each with its own output name."""
+"""From files, folders, globs, lists and archives to items, each with its own output name."""
 
 import difflib
-import glob
 import os
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from pathlib import Path
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from tfnmf.audio.formats import is_audio, named_like_audio, starts_like_audio
+from tfnmf.audio.decoding import check_excerpt
 from tfnmf.errors import InputError
-from tfnmf.inputs.manifests import MANIFEST_SUFFIXES, absolute, read_manifest
-from tfnmf.inputs.source import FACTORS_SUFFIX, Source, short_hash
+from tfnmf.inputs.entry import Entry
+from tfnmf.inputs.listing import MOST_ITEMS, absolute, too_many
+from tfnmf.inputs.manifests import read_contents
+from tfnmf.inputs.naming import item_name, name_under, part_of, tell_apart
+from tfnmf.inputs.readers import named_like_archive, named_like_list
+from tfnmf.inputs.scanning import matches, numbered, scan
+from tfnmf.inputs.source import FACTORS_SUFFIX, Source
+
+__all__ = ["FACTORS_SUFFIX", "Inputs", "PathLike", "Source", "find_inputs"]
 
 PathLike = str | os.PathLike[str]
 Inputs = PathLike | Iterable[PathLike]
-
-# File systems take 255 bytes; the rest is room for a hash and the factor file's suffix.
-_LONGEST_NAME = 230
+# An entry, and the folders below which its file's name starts.
+_Found = Iterator[tuple[Entry, Sequence[str]]]
 
 
 def find_inputs(
@@ -33,128 +37,132 @@ def find_inputs(
 
     `root` is where a list's relative paths start. `start` and `duration` cut every item.
     """
-    if root is not None or start or duration is not None:
-        raise InputError("root, start and duration are not read yet")
+    check_excerpt(start, duration)
     listed = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     if not listed:
         raise InputError("no input was given: name a file, a folder, a glob or a manifest")
-    excluded = {os.path.realpath(folder) for folder in exclude}
+    finder = _Finder({os.path.realpath(folder) for folder in exclude}, _root(root))
+    entries: list[Entry] = []
     names: dict[str, str] = {}
     for item in [os.fspath(item) for item in listed]:
-        found = list(_expand(item, excluded))
-        if not found:
-            raise InputError(f"no audio files were found in {item}")
-        for path, name in found:
-            names.setdefault(path, name)
-    return _distinct([Source(path, _shortened(name)) for path, name in names.items()])
+        before = len(entries)
+        for entry, folders in finder.expand(item):
+            entries.append(entry)
+            if entry.path not in names:
+                names[entry.path] = name_under(entry.path, folders)
+            if len(entries) > MOST_ITEMS:
+                raise too_many("the input")
+        if len(entries) == before:
+            raise InputError(f"no audio files were found in {item}{_lists_in(item)}")
+    tell_apart(names)
+    sources = _sources(entries, names)
+    return [_cut(x, start, duration) for x in sources] if start or duration else list(sources)
 
 
-def _expand(item: str, excluded: set[str]) -> Iterator[tuple[str, str]]:
-    if not os.path.lexists(item):
-        item = os.path.expanduser(item)
-    if os.path.lexists(item):
-        yield from _existing(absolute(item), absolute(item), excluded)
-    elif re.search(r"[*?[]", item) and (matches := _matches(item, excluded)):
-        yield from matches
-    elif re.search(r"[*?]", item):
-        raise InputError(f"no audio files match {item}")
-    else:
-        raise InputError(f"{item!r} does not exist{_suggestion(item)}")
+def _root(root: PathLike | None) -> str | None:
+    if root is None:
+        return None
+    folder = os.fspath(root) if os.path.isdir(root) else os.path.expanduser(root)
+    if not os.path.isdir(folder):
+        raise InputError(f"root must be a folder, and {folder!r} is not{_suggestion(folder)}")
+    return str(absolute(folder))
 
 
-def _existing(path: Path, root: Path, excluded: set[str]) -> Iterator[tuple[str, str]]:
-    """What an existing path holds. Names start below `root`, or at a lone file."""
-    if os.path.isdir(path):
-        for file in _scan(str(path), excluded, set()):
-            yield file, _name(Path(file), root)
-    elif path.suffix.lower() in MANIFEST_SUFFIXES and not starts_like_audio(str(path)):
-        for entry in read_manifest(path):
-            if os.path.isdir(entry):
-                yield from _existing(entry, path.parent, excluded)
-            else:
-                yield str(entry), _name(entry, path.parent)
-    else:
-        yield str(path), _name(path, path.parent if path == root else root)
+@dataclass
+class _Finder:
+    excluded: set[str]
+    root: str | None
+
+    def expand(self, item: str) -> _Found:
+        if not os.path.lexists(item):
+            item = os.path.expanduser(item)
+        if os.path.lexists(item):
+            path = str(absolute(item))
+            yield from self._named(path, [path, os.path.dirname(path)])
+        elif next(numbered(item), item) != item:
+            for one in numbered(item):
+                yield from self.expand(one)
+        elif re.search(r"[*?[]", item) and (found := matches(item, self.excluded))[0]:
+            for path in found[0]:
+                yield from self._named(path, [found[1]])
+        elif re.search(r"[*?]", item):
+            raise InputError(f"no audio files match {item}")
+        else:
+            raise InputError(f"{item!r} does not exist{_suggestion(item)}")
+
+    def _named(self, path: str, folders: Sequence[str]) -> _Found:
+        """What a path holds that the user named."""
+        if os.path.isdir(path) or (contents := read_contents(path, self.root)) is None:
+            yield from self._listed(Entry(path), folders)
+            return
+        for entry in contents.entries:
+            own = entry.path == path
+            yield from self._listed(entry, folders if own else contents.folders)
+
+    def _listed(self, entry: Entry, folders: Sequence[str]) -> _Found:
+        """A list may name folders and archives, but not other lists."""
+        if entry.member or entry.problem:
+            yield entry, folders
+        elif os.path.isdir(entry.path):
+            for file in scan(entry.path, self.excluded):
+                yield from self._file(replace(entry, path=file), folders)
+        else:
+            yield from self._file(entry, folders)
+
+    def _file(self, entry: Entry, folders: Sequence[str]) -> _Found:
+        try:
+            contents = named_like_archive(entry.path) and read_contents(entry.path, self.root)
+        except InputError as error:  # One bad shard does not stop the others.
+            contents, entry.problem = None, str(error).removeprefix(entry.path).lstrip(" :")
+        if not contents:
+            yield entry, folders
+            return
+        for inner in contents.entries:
+            inner.columns = {**entry.columns, **inner.columns} if entry.columns else inner.columns
+            yield inner, folders
 
 
-def _matches(pattern: str, excluded: set[str]) -> list[tuple[str, str]]:
-    # The part of the pattern that exists is taken literally: folders have brackets too.
-    whole = Path(pattern).absolute()
-    literal = next(parent for parent in whole.parents if os.path.isdir(parent))
-    root = absolute(literal)
-    fences = tuple(
-        folder + os.sep for folder in excluded if not root.resolve().is_relative_to(folder)
-    )
-    lists = whole.suffix.lower() in MANIFEST_SUFFIXES
-    found: list[tuple[str, str]] = []
-    matches = glob.glob(str(whole.relative_to(literal)), root_dir=root, recursive=True)
-    # `**` follows links, even in circles; keep the shortest way to each file.
-    paths = [absolute(root / match) for match in sorted(matches, key=len, reverse=True)]
-    for path in sorted({(os.path.realpath(p.parent), p.name): p for p in paths}.values()):
-        stems = _holds_stems(str(path)) or (path.parent != root and _holds_stems(str(path.parent)))
-        if stems or (os.path.realpath(path) + os.sep).startswith(fences):
-            continue
-        if lists or is_audio(str(path)) or path.is_dir():
-            found += _existing(path, root, excluded)
-    return found
-
-
-def _scan(folder: str, excluded: set[str], above: set[str]) -> Iterator[str]:
-    above = above | {os.path.realpath(folder)}
-    try:
-        entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
-    except OSError as error:
-        raise InputError(f"the folder {folder} cannot be read ({error.strerror})") from None
-    for entry in entries:
-        if entry.name.startswith(".") or entry.name in ("__MACOSX", "lost+found"):
-            continue
-        if not os.path.isdir(entry.path):
-            if is_audio(entry.path):
-                yield entry.path
-        elif os.path.realpath(entry.path) not in excluded | above and not _holds_stems(entry.path):
-            yield from _scan(entry.path, excluded, above)
-
-
-def _holds_stems(folder: str) -> bool:
-    """Whether an earlier run of `separate` wrote this folder."""
-    return (
-        named_like_audio(folder)
-        and os.path.isdir(folder)
-        and os.path.exists(folder + FACTORS_SUFFIX)
-    )
-
-
-def _name(path: Path, root: Path) -> str:
-    """The path under `root`; for a file elsewhere, its whole path without the leading slash."""
-    inside = path.parts[: len(root.parts)] == root.parts and path != root
-    return "/".join(path.parts[len(root.parts) if inside else 1 :])
-
-
-def _shortened(name: str) -> str:
-    return "/".join(
-        part if len(os.fsencode(part)) <= _LONGEST_NAME else f"{part[:50]}~{short_hash(part)}"
-        for part in name.split("/")
-    )
-
-
-def _distinct(sources: list[Source]) -> list[Source]:
-    """Files that would share a name keep as many of their folders as tell them apart."""
-    namesakes = defaultdict(list)
-    for source in sources:
-        namesakes[source.name.casefold()].append(source.path)
-    roots = {
-        name: Path(os.path.commonpath([os.path.dirname(path) for path in paths]))
-        for name, paths in namesakes.items()
-        if len({path.casefold() for path in paths}) > 1
-    }
+def _sources(entries: list[Entry], names: dict[str, str]) -> Iterator[Source]:
+    known: dict[tuple[str, str], Entry] = {}
     taken: set[str] = set()
-    distinct = []
-    for source in sources:
-        if root := roots.get(source.name.casefold()):
-            source = replace(source, name=_shortened(_name(Path(source.path), root)))
-        distinct.append(source.renamed() if source.name in taken else source)
-        taken.add(source.name)
-    return distinct
+    repeated = []
+    for entry in entries:
+        first = known.setdefault((entry.path, part := part_of(entry)), entry)
+        if entry.rounding and first.rounding and entry.duration != first.duration:
+            entry.rounding = 0.0  # Two lengths of one file are two segments.
+            first = known.setdefault((entry.path, part := part_of(entry)), entry)
+        if first is not entry:
+            repeated += [entry.path] if entry.columns and entry.columns != first.columns else []
+            continue
+        name, rounding = item_name(names[entry.path], entry), entry.duration and entry.rounding
+        source = Source(
+            *(entry.path, name, entry.start, entry.duration, part, entry.columns),
+            *(rounding, entry.channels, entry.member, entry.problem),
+        )
+        yield source.renamed() if name in taken else source
+        taken.add(name)
+    if repeated:
+        warnings.warn(
+            f"{len(repeated):,} of the rows repeat a recording with other columns, as for "
+            f"{repeated[0]}: each recording is used once, with its first row",
+            stacklevel=3,
+        )
+
+
+def _cut(source: Source, start: float, duration: float | None) -> Source:
+    """`start` counts from the beginning of a segment, and `duration` stays within it."""
+    left = None if source.duration is None else source.duration - start
+    if left is not None and left <= 0:
+        problem = f"the start, {start:g} s, is past its end at {source.duration:.2f} s"
+        return replace(source, problem=source.problem or problem)
+    if duration is not None and (left is None or duration < left):
+        return replace(source, start=source.start + start, duration=duration, rounding=None)
+    return replace(source, start=source.start + start, duration=left)
+
+
+def _lists_in(item: str) -> str:
+    lists = sorted(filter(named_like_list, os.listdir(item))) if os.path.isdir(item) else []
+    return f"; to read a list in it, name that: {', '.join(lists[:5])}" if lists else ""
 
 
 def _suggestion(item: str) -> str:

@@ -1,194 +1,127 @@
-"""Lists of files, as people, Notepad and spreadsheets save them."""
+"""Reading a list or an archive: its reader, its encoding, and where its paths start."""
 
-import csv
-import io
-import json
 import os
 import re
-import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
+from itertools import islice
+from typing import NamedTuple, TypeVar
+from warnings import catch_warnings
 
 from tfnmf.errors import InputError
-from tfnmf.files import unicode_encoding
+from tfnmf.inputs.entry import Entry
+from tfnmf.inputs.listing import MOST_ITEMS, Listing, absolute, plainest, too_many
+from tfnmf.inputs.readers import ARCHIVES, Reader, reader_for
 
-MANIFEST_SUFFIXES = (".txt", ".csv", ".tsv", ".jsonl")
-# In order of preference, without case, spaces or underscores.
-_PATH_COLUMNS = (
-    *("path", "filepath", "audiopath", "audiofilepath", "wavpath"),
-    *("file", "filename", "audiofile", "audio", "wav"),
-)
-_DELIMITERS = ("\t", ",", ";", "|")
+__all__ = ["Contents", "absolute", "read_contents"]
+
+_T = TypeVar("_T")
 _CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gbk", "cp949")
-_HEADER_WITHIN = 20
-_BLANK = " \t\u00a0\u200b\ufeff\x1a"
+_URL = re.compile(r"\s*[a-z][a-z\d+]+://", re.I)
+# So many paths choose the folder. A list of more lines is first tried on a sample of them.
+_VOTES = 200
+_LONG = 20_000
+_SAMPLE = 2000
+# Fewer missing files than this fail one by one.
+_MANY = 10
+_WAY_OUT = "if the list's paths start in another folder, name it with root="
 
 
-def read_manifest(manifest: Path) -> list[Path]:
-    """The absolute paths that a manifest lists; relative ones start at its folder."""
+class Contents(NamedTuple):
+    """Entries with absolute paths, and the folders below which their names start."""
+
+    entries: list[Entry]
+    folders: tuple[str, ...]
+
+
+def read_contents(path: str, root: str | None = None) -> Contents | None:
+    """What a list or an archive holds, or None if the file is neither."""
     try:
-        raw = manifest.read_bytes()
-    except OSError as error:
-        raise InputError(f"{manifest} cannot be read ({error.strerror})") from None
+        listing = Listing(path, root)
+    except InputError:
+        return None
     try:
-        return _paths(manifest, raw.decode(unicode_encoding(raw)))
+        return _contents(listing)
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
+        line = error.object.count(b"\n", 0, error.start) + 1
     # A file does not say its code page, so accept one only if the names it spells exist.
     for encoding in _CODE_PAGES:
         with suppress(UnicodeDecodeError):
-            paths = _paths(manifest, raw.decode(encoding))
-            doubtful = [path for path in paths if not _under(path, manifest.parent).isascii()]
+            if (found := _contents(Listing(path, root, encoding), lenient=True)) is None:
+                continue
+            paths = [entry.path for entry in found.entries]
+            doubtful = [p for p in paths if not p.removeprefix(found.folders[0]).isascii()]
             if 2 * sum(map(os.path.exists, doubtful)) >= len(doubtful):
-                return paths
-    raise InputError(f"{manifest}, line {line}, is not UTF-8 or UTF-16; save it as UTF-8")
+                if not doubtful:
+                    listing.warn(f"is not UTF-8 (line {line}): reading its text as {encoding}")
+                return found
+    raise listing.error(line, "is not UTF-8 or UTF-16; save it as UTF-8")
 
 
-def _under(path: Path, folder: Path) -> str:
-    return str(path).removeprefix(str(folder))
+def _contents(listing: Listing, *, lenient: bool = False) -> Contents | None:
+    if (reader := reader_for(listing)) is None:
+        return None
+    if reader not in ARCHIVES and len(listing.lines) > _LONG and not lenient:
+        _try_a_sample(reader, listing)
+    entries = list(islice(reader.entries(listing), MOST_ITEMS + 1))
+    if len(entries) > MOST_ITEMS:
+        raise too_many(listing.path)
+    if not entries and reader not in ARCHIVES:
+        raise InputError(f"{listing.path} lists no files")
+    folder = _likeliest_folder(listing, entries)
+    if not _locate(listing, entries, folder) and not lenient:
+        if len(entries) >= _MANY:
+            raise _none_found(listing, entries[0], f"its {len(entries):,} rows")
+        for entry in entries:
+            entry.problem = entry.problem or f"no such file; {_WAY_OUT}"
+    return Contents(entries, (listing.root or listing.folder, folder))
 
 
-def _paths(manifest: Path, text: str) -> list[Path]:
-    if "\0" in text:
-        raise InputError(f"{manifest} holds NUL bytes, so it is not text; save it as UTF-8")
-    text = re.sub(r"\r\n?", "\n", text)
-    if manifest.suffix.lower() == ".jsonl":
-        entries = _json_entries(manifest, text)
-    else:
-        entries = _table_entries(manifest, text, manifest.parent)
-    if not entries:
-        raise InputError(f"{manifest} lists no files")
-    return [_locate(entry, manifest.parent) for entry in entries]
-
-
-def _locate(entry: str, folder: Path) -> Path:
-    """The first reading of an entry that exists, or else the plainest."""
-    trimmed = entry.strip(_BLANK)
-    readings = [trimmed]
-    if not trimmed.isascii():
-        readings += [unicodedata.normalize(form, trimmed) for form in ("NFC", "NFD")]
-    readings += [entry, trimmed.strip("\"'"), trimmed.strip('"').replace("\\", "/")]
-    readings.append(os.path.expanduser(trimmed))
-    paths = [os.path.join(folder, _on_disk(reading)) for reading in dict.fromkeys(readings)]
-    return absolute(next((path for path in paths if os.path.exists(path)), paths[0]))
-
-
-def _on_disk(name: str) -> str:
-    """Under the C locale, Python cannot spell other letters; names on disk are UTF-8 then."""
+def _try_a_sample(reader: Reader, listing: Listing) -> None:
+    """Refuse a long list of missing files before it is read whole."""
+    lines, sample = listing.lines, Listing(listing.path, listing.root)
+    sample.lines = [*lines[:_VOTES], *_spread(lines[_VOTES:], _SAMPLE), *lines[-3:]]
     try:
-        os.fsencode(name)
-    except UnicodeEncodeError:
-        return os.fsdecode(name.encode(errors="surrogatepass"))
-    return name
+        with catch_warnings(action="ignore"):
+            entries = list(reader.entries(sample))
+    except InputError:  # Its rows span lines.
+        return
+    if entries and not _locate(sample, entries, _likeliest_folder(sample, entries)):
+        tried = f"the {len(entries):,} rows that were tried, spread over {len(lines) - 1:,} lines,"
+        raise _none_found(listing, entries[0], tried)
 
 
-def absolute(path: str | os.PathLike[str]) -> Path:
-    """An absolute path without `..`, which follows links only as far as `..` requires."""
-    whole = Path(path).absolute()
-    if ".." not in whole.parts:
-        return whole
-    last = len(whole.parts) - whole.parts[::-1].index("..")
-    return Path(os.path.realpath(Path(*whole.parts[:last])), *whole.parts[last:])
+def _none_found(listing: Listing, first: Entry, rows: str) -> InputError:
+    why = first.problem or f"is {first.path}, which does not exist; {_WAY_OUT}"
+    return InputError(f"{listing.path}: none of {rows} gives a recording. The first {why}")
 
 
-def _exists(entry: str, folder: Path) -> bool:
-    return bool(entry.strip(_BLANK)) and os.path.isfile(_locate(entry, folder))
+def _spread(items: Sequence[_T], count: int) -> Sequence[_T]:
+    return items[:: len(items) // count + 1]
 
 
-def _path_column(names: Sequence[str]) -> int | None:
-    plain = [re.sub(rf"[{_BLANK}_\-#\"]", "", name).lower() for name in names]
-    return next((plain.index(name) for name in _PATH_COLUMNS if name in plain), None)
+def _likeliest_folder(listing: Listing, entries: list[Entry]) -> str:
+    """One folder for the whole list, so that a missing file never finds a namesake."""
+    if len(listing.folders) == 1:
+        return listing.folders[0]
+    paths = [entry.path for entry in entries if entry.path]
+    for count in (_VOTES, _LONG):
+        voters = _spread(paths, count)
+        votes = [sum(bool(listing.find(p, folder)) for p in voters) for folder in listing.folders]
+        if any(votes):
+            return listing.folders[votes.index(max(votes))]
+    return listing.folders[0]
 
 
-def _json_entries(manifest: Path, text: str) -> list[str]:
-    entries = []
-    for number, line in enumerate(text.split("\n"), 1):
-        if not line.strip(_BLANK) or line.lstrip().startswith(("#", "//")):
-            continue
-        try:
-            entry = json.loads(line.strip(_BLANK))
-        except (ValueError, RecursionError):
-            raise InputError(f"{manifest}, line {number}, is not one JSON value") from None
-        while isinstance(entry, dict) and (column := _path_column(list(entry))) is not None:
-            entry = list(entry.values())[column]
-        if not isinstance(entry, str) or not entry.strip(_BLANK) or "\0" in entry:
-            raise InputError(f'{manifest}, line {number}, needs a path: {{"path": "a.wav"}}')
-        entries.append(entry)
-    return entries
-
-
-def _table_entries(manifest: Path, text: str, folder: Path) -> list[str]:
-    lines = [line for line in text.split("\n") if line.strip(_BLANK + ',;"')]
-    if lines and lines[0].lower().startswith("sep="):  # Excel's hint
-        lines = lines[1:]
-    readings = {mark: _split(manifest, lines[:_HEADER_WITHIN], mark) for mark in _DELIMITERS}
-
-    headers = [
-        (start, -len(row), mark, column)
-        for mark, rows in readings.items()
-        for start, row in enumerate(rows)
-        if (column := _path_column(row)) is not None and not _exists(row[column], folder)
-    ]
-    if headers:
-        start, width, mark, column = min(headers)
-        if width == -1:
-            return _listed(lines[start + 1 :], folder, titled=False)
-        header, *rows = _split(manifest, lines, mark)[start:]
-        return _cells(manifest, [row for row in rows if row != header], column, folder)
-
-    if not any(_exists(line, folder) for line in lines[:_HEADER_WITHIN]):
-        # No known header: the column is the one that holds existing files.
-        for mark, rows in readings.items():
-            for start, row in enumerate(rows):
-                found = [column for column, cell in enumerate(row) if _exists(cell, folder)]
-                if len(found) > 1 and len({row[column] for column in found}) > 1:
-                    raise InputError(
-                        f"{manifest} has several columns of files; name the one to read `path`"
-                    )
-                if found:
-                    first = next((n for n in range(start) if _is_entry(rows[n], found[0])), start)
-                    return _cells(manifest, _split(manifest, lines, mark)[first:], found[0], folder)
-    return _listed(lines, folder, titled=True)
-
-
-def _is_entry(row: list[str], column: int) -> bool:
-    return column < len(row) and _has_suffix(row[column])
-
-
-def _has_suffix(entry: str) -> bool:
-    return re.search(r"\.[A-Za-z]\w{1,4}$", entry.strip(_BLANK + '"')) is not None
-
-
-def _split(manifest: Path, lines: list[str], mark: str) -> list[list[str]]:
-    try:
-        reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=mark, skipinitialspace=True)
-        return list(reader)
-    except csv.Error as error:
-        raise InputError(f"{manifest} is not a readable table ({error})") from None
-
-
-def _cells(manifest: Path, rows: list[list[str]], column: int, folder: Path) -> list[str]:
-    cells = [row[column] for row in rows if column < len(row) and row[column].strip(_BLANK)]
-    for cell in cells:
-        if "\n" in cell and not _exists(cell, folder):
-            raise InputError(f"{manifest} has an unclosed quote at {cell.splitlines()[0]!r}")
-    return [cell for cell in cells if not _is_comment(cell, folder)]
-
-
-def _is_comment(entry: str, folder: Path) -> bool:
-    return entry.lstrip(_BLANK).startswith("#") and not _exists(entry, folder)
-
-
-def _listed(lines: list[str], folder: Path, *, titled: bool) -> list[str]:
-    """A path a line. Lines at the top that are neither files nor named like one are a title."""
-    entries = []
-    for line in lines:
-        bare = line.rstrip(_BLANK + ",;")
-        if len(bare) > 1 and bare[0] == bare[-1] == '"':
-            bare = bare[1:-1].replace('""', '"')
-        entry = line if bare != line and _exists(line, folder) else bare
-        titled = titled and not _has_suffix(entry) and not os.path.exists(_locate(entry, folder))
-        if not titled and not _is_comment(entry, folder):
-            entries.append(entry)
-    return entries
+def _locate(listing: Listing, entries: list[Entry], folder: str) -> bool:
+    """Make the paths absolute, and say whether any entry can be read."""
+    usable, spelled, found = False, "", None
+    for number, entry in enumerate(entries, 1):
+        if _URL.match(entry.path):
+            problem = f"is the address {entry.path}, and nothing is downloaded"
+            entries[number - 1] = entry = Entry.refused(f"item-{number}", problem, entry.columns)
+        if entry.path and entry.path != spelled:
+            spelled, found = entry.path, listing.find(entry.path, folder)
+        usable = usable or (not entry.problem and (not entry.path or found is not None))
+        entry.path = (found or plainest(spelled, folder)) if entry.path else listing.path
+    return usable

@@ -1,14 +1,22 @@
 """One item of a corpus, and how to open it."""
 
 import hashlib
+import json
 import os
-from collections.abc import Mapping
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from tfnmf.audio import AudioFile
+from tfnmf.audio.containers.data import Data
+from tfnmf.errors import InputError
+from tfnmf.inputs.entry import Bytes, Member
+from tfnmf.inputs.manifests import read_contents
+from tfnmf.inputs.sequential import WINDOW_BYTES
 
 FACTORS_SUFFIX = ".safetensors"
+# Decoders differ by this much about where a lossy file ends.
+_OVERSHOOT_SECONDS = 0.15
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,11 +24,15 @@ class Source:
     """A recording, or a part of one.
 
     Attributes:
-        path: the file's absolute path.
+        path: the file's absolute path; for a member, its archive's.
         name: the item's relative path in the output folder.
         start, duration: the seconds that are used.
         part: what tells this item from others of the same path.
         columns: what its list says about it, such as a label or a speaker.
+        rounding: None unless `duration` is a list's. A list that gives no start mostly means the
+            file's length, rounded; a file that is longer by less than this is used whole.
+        channels: which channels are used, if not all.
+        problem: why it cannot be opened, where its list already shows that.
     """
 
     path: str
@@ -29,22 +41,71 @@ class Source:
     duration: float | None = None
     part: str = ""
     columns: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    rounding: float | None = None
+    channels: tuple[int, ...] = ()
+    member: Member | None = None
+    problem: str = ""
 
     @property
     def key(self) -> str:
         """What identifies the item: for a whole file, its path."""
         return f"{self.path}#{self.part}" if self.part else self.path
 
+    def details(self, taken: Container[str] = ()) -> dict[str, Any]:
+        """Which part of its file it is, and its list's columns, as a table's cells can hold them.
+
+        A column whose name is `taken` is called `list_` and that name.
+        """
+        found: dict[str, Any] = {"member": self.member.name} if self.member else {}
+        if self.start or self.duration:
+            found |= {"start": self.start, "duration": self.duration}
+        if self.channels:
+            found["channel"] = "+".join(map(str, self.channels))
+        for name, value in self.columns.items():
+            if isinstance(value, list | dict):
+                value = json.dumps(value, ensure_ascii=False)
+            while name in taken or name in found:
+                name = f"list_{name}"
+            found[name] = value
+        return found
+
     def open(self) -> AudioFile:
-        return AudioFile(self.path)
+        if self.problem:
+            raise InputError(f"{self.key}: {self.problem}")
+        data = (
+            self.member.data(self.path, self.key) if self.member else Data.of(self.path, self.key)
+        )
+        file = AudioFile(data, start=self.start, channels=self.channels)
+        if self.duration is None:
+            return file
+        seconds = file.samples / file.sample_rate
+        if self.rounding and seconds - self.duration < self.rounding:
+            return file
+        if self.rounding:
+            file.warn(f"lasts {seconds:.2f} s: using the {self.duration:g} s that its list gives")
+        elif self.rounding == 0 and self.duration - seconds > _OVERSHOOT_SECONDS:
+            file.warn(f"ends before its segment does: using {seconds:.2f} of {self.duration:g} s")
+        file.stop_after(self.duration)
+        return file
 
     def stamp(self) -> list[int]:
         """Numbers that change when the item's audio may have. Empty for a missing file."""
+        if self.member and self.member.stamp:
+            return self.member.stamp
         try:
             status = os.stat(self.path)
         except OSError:
             return []
         return [status.st_size, status.st_mtime_ns]
+
+    def made(self, info: Mapping[str, Any]) -> bool:
+        """Whether the factors with this `info` come from the audio that this item has now."""
+        stored = info.get("item", {}).get("duration")
+        if stored is None and self.duration and self.rounding:  # They are of the whole file.
+            same = info.get("seconds", 0) - self.duration < self.rounding
+        else:
+            same = stored == self.duration
+        return same and not self.problem and info.get("stamp") == self.stamp()
 
     def renamed(self) -> "Source":
         """The same item under a name that no other has."""
@@ -53,14 +114,47 @@ class Source:
     def to_info(self) -> dict[str, Any]:
         """The entries of a factor file's `info` from which `from_info` finds the item again."""
         info: dict[str, Any] = {"source": self.path, "name": self.name}
-        item = {"start": self.start, "duration": self.duration, "part": self.part}
+        item = {name: getattr(self, name) for name in ("start", "duration", "part", "rounding")}
+        item |= {"channels": list(self.channels), "member": self.member and self.member.name}
         if item := {name: value for name, value in item.items() if value}:
             info["item"] = item
         return info
 
     @classmethod
     def from_info(cls, info: Mapping[str, Any]) -> "Source":
-        return cls(info["source"], info.get("name", ""), **info.get("item", {}))
+        item = dict(info.get("item", {}))
+        item["channels"] = tuple(item.get("channels", ()))
+        item["member"] = _Named(item["member"]) if "member" in item else None
+        return cls(info["source"], info.get("name", ""), **item)
+
+
+class _Named(Member):
+    """A member that is looked up when it is opened, as its archive may have been written anew."""
+
+    def data(self, path: str, called: str) -> Data:
+        if found := Bytes.named(self.name):
+            return found.data(path, called)
+        Data.of(path)  # says why it cannot be read
+        contents = read_contents(path)
+        for entry in contents.entries if contents else ():
+            if entry.member and entry.member.name == self.name and not entry.problem:
+                return entry.member.data(path, called)
+        raise InputError(f"{path} no longer holds {self.name}")
+
+
+def neighbours(sources: Sequence[Source], most: int) -> Iterator[slice]:
+    """Runs of up to `most` items, each of which can be read in any order at no cost."""
+    first = covered = 0
+    last: tuple[str, int] | None = None
+    for number, source in enumerate(sources):
+        if source.member and (at := source.member.position) is not None:
+            covered += abs(at - last[1]) if last and last[0] == source.path else 0
+            last = (source.path, at)
+        if number - first == most or covered > WINDOW_BYTES:
+            yield slice(first, number)
+            first, covered = number, 0
+    if first < len(sources):
+        yield slice(first, len(sources))
 
 
 def short_hash(text: str) -> str:

@@ -1,0 +1,102 @@
+"""Kaldi's `wav.scp`, with the `segments`, `utt2spk` and `text` beside it."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from tfnmf.audio.containers.data import Data
+from tfnmf.errors import InputError
+from tfnmf.inputs.entry import Bytes, Entry
+from tfnmf.inputs.listing import Listing
+
+SUFFIXES = (".scp", "segments")
+_COLUMNS = {"utt2spk": "speaker", "text": "text", "utt2lang": "language"}
+# These two only decode a file, so the file can be read in their place.
+_DECODING = re.compile(
+    r"(?:\S*/)?(?:flac(?: +(?:-[cds]+|--silent|--decode|--stdout))+"
+    r"|sph2pipe(?: +(?:-f +(?:wav|rif)|-p|-c +(?P<channel>[12])))+)"
+    r" +(?P<file>[^\s;&|<>$`'\"-][^\s;&|<>$`'\"]*) *\|"
+)
+_IN_ARK = re.compile(r"(.+\.ark):(\d+)")
+
+
+def recognises(listing: Listing) -> bool:
+    return listing.suffix == ".scp" or listing.name == "segments"
+
+
+def entries(listing: Listing) -> Iterator[Entry]:
+    listing.may_start_above()
+    scp, segments = listing, None
+    if listing.name == "segments":
+        if (found := listing.beside("wav.scp")) is None:
+            raise InputError(f"{listing.path} lists Kaldi's segments, and needs wav.scp beside it")
+        scp, segments = found, listing
+    elif listing.name == "wav.scp":
+        segments = listing.beside("segments")
+    tables = {column: _table(listing.beside(name)) for name, column in _COLUMNS.items()}
+
+    def columns(name: str) -> dict[str, Any]:
+        return {"id": name} | {column: x.get(name, "") for column, x in tables.items() if x}
+
+    if segments is None:
+        for name, spelled in _pairs(scp):
+            yield located(listing, name, spelled or name, columns(name))
+        return
+    recordings = _table(scp)
+    for number, line in segments.numbered():
+        name, recording, start, duration, channels = _segment(segments, number, line)
+        own = columns(name) | {"recording": recording}
+        if not recordings.get(recording):
+            yield Entry.refused(name, f"is part of {recording}, which wav.scp lacks", own)
+        elif not (0 <= start < 2**32 and (duration is None or 0 < duration < 2**32)):
+            yield Entry.refused(name, f"has no segment that can be used: {line}", own)
+        else:
+            entry = located(listing, name, recordings[recording], own)
+            yield replace(
+                entry, start=start, duration=duration, channels=entry.channels or channels
+            )
+
+
+def _pairs(listing: Listing) -> Iterator[tuple[str, str]]:
+    for _, line in listing.numbered():
+        name, *rest = line.split(maxsplit=1) or [""]
+        yield name, "".join(rest)
+
+
+def _table(listing: Listing | None) -> dict[str, str]:
+    return dict(_pairs(listing)) if listing else {}
+
+
+def _segment(
+    listing: Listing, number: int, line: str
+) -> tuple[str, str, float, float | None, tuple[int, ...]]:
+    try:
+        name, recording, start, end, *channel = line.split()
+        duration = None if float(end) == -1 else round(float(end) - float(start), 9)
+        return name, recording, float(start), duration, tuple(map(int, channel[:1]))
+    except ValueError:
+        raise listing.error(number, "is not `utterance recording start end`") from None
+
+
+def located(listing: Listing, name: str, spelled: str, columns: Mapping[str, Any]) -> Entry:
+    """The entry for one of Kaldi's extended file names. A command is never run."""
+    if found := _DECODING.fullmatch(spelled):
+        channels = (int(found["channel"]) - 1,) if found["channel"] else ()
+        return Entry(found["file"], columns, channels=channels)
+    if spelled.endswith("|"):
+        problem = f"is the command `{spelled}`, and a list's commands are never run; list files"
+        return Entry.refused(name, problem, columns)
+    if found := _IN_ARK.fullmatch(spelled):
+        return Entry(found[1], columns, member=_in_ark(listing.file(found[1]), int(found[2])))
+    return Entry(spelled, columns)
+
+
+def _in_ark(path: str | None, offset: int) -> Bytes:
+    """A WAV file states its own size."""
+    size = 0
+    with suppress(InputError):
+        size = 8 + int.from_bytes(Data.of(path or os.devnull).read(offset + 4, 4), "little")
+    return Bytes.at(offset, size)

@@ -1,0 +1,198 @@
+"""Tables and plain lists of files, as people, spreadsheets and Common Voice save them."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+from tfnmf.audio.formats import named_like_audio
+from tfnmf.errors import InputError
+from tfnmf.inputs.entry import Entry
+from tfnmf.inputs.listing import BLANK, Listing
+from tfnmf.inputs.readers.records import Record, from_records, path_column
+
+SUFFIXES = (".txt", ".csv", ".tsv", ".lst", ".list")
+_DELIMITERS = ("\t", ",", ";", "|")
+# Cells between these are text as it stands: a quote in a sentence opens nothing.
+_UNQUOTED = ("\t", "|")
+_HEADER_WITHIN = 20
+_QUOTED = re.compile(r'"((?:[^"]|"")*)"')
+
+
+class _Shape(NamedTuple):
+    """The rows begin at line `first`, counted from 0. `header` is empty if there is none."""
+
+    first: int
+    mark: str
+    column: int
+    header: list[str]
+
+
+def recognises(listing: Listing) -> bool:
+    return True
+
+
+def entries(listing: Listing) -> Iterable[Entry]:
+    filled = ((n, line) for n, line in enumerate(listing.lines) if line.strip(BLANK + ',;"'))
+    top = dict(islice(filled, _HEADER_WITHIN))
+    if top and top[min(top)].lower().startswith("sep="):  # Excel's hint
+        del top[min(top)]
+    shape = _by_title(listing, top) or _by_files(listing, top) or _by_suffix(top)
+    if shape is None:
+        return _plain(listing, min(top, default=0), titled=True)
+    if len(shape.header) == 1:
+        return _plain(listing, shape.first, titled=False)
+    names = _names(shape.header, shape.column + 1)
+    return from_records(listing, _records(listing, shape), names[shape.column])
+
+
+def _split(line: str, mark: str) -> list[str]:
+    with suppress(csv.Error):
+        if '"' in line and mark not in _UNQUOTED:
+            return next(csv.reader([line], delimiter=mark, skipinitialspace=True))
+    return line.split(mark)
+
+
+def _by_title(listing: Listing, top: dict[int, str]) -> _Shape | None:
+    rows = (
+        (number, mark, _split(line, mark)) for number, line in top.items() for mark in _DELIMITERS
+    )
+    shapes = [
+        _Shape(number + 1, mark, column, row)
+        for number, mark, row in rows
+        if (column := path_column(row)) is not None and not listing.file(row[column])
+    ]
+    return min(shapes, key=lambda shape: (shape.first, -len(shape.header)), default=None)
+
+
+def _by_files(listing: Listing, top: dict[int, str]) -> _Shape | None:
+    """With no known title, the column is the one that holds existing files."""
+    if any(map(listing.file, top.values())):
+        return None
+    for mark in _DELIMITERS:
+        rows = {number: _split(line, mark) for number, line in top.items()}
+        for number, row in rows.items():
+            found = [column for column, cell in enumerate(row) if listing.file(cell)]
+            if len({row[column] for column in found}) > 1:
+                raise InputError(
+                    f"{listing.path} has several columns of files; name the one to read `path`"
+                )
+            if found and len(row) > 1:
+                return _around(rows, number, mark, found[0])
+    return None
+
+
+def _by_suffix(top: dict[int, str]) -> _Shape | None:
+    """None of the first files exists, but a column is named like them."""
+    if any(
+        named_like_audio(line.rstrip(BLANK + ',;"')) and "\t" not in line for line in top.values()
+    ):
+        return None
+    for mark in _DELIMITERS:
+        rows = {number: _split(line, mark) for number, line in top.items()}
+        for number, row in rows.items():
+            found = [n for n, cell in enumerate(row) if named_like_audio(cell.strip(BLANK + '"'))]
+            if len(found) == 1 < len(row):
+                return _around(rows, number, mark, found[0])
+    return None
+
+
+def _around(rows: dict[int, list[str]], known: int, mark: str, column: int) -> _Shape:
+    """The table that has a file in line `known`: where it begins, and the header above that."""
+    files = (n for n, row in rows.items() if column < len(row) and _has_suffix(row[column]))
+    first = min(known, next(files, known))
+    above = [row for number, row in rows.items() if number < first]
+    return _Shape(
+        first, mark, column, above[-1] if above and len(above[-1]) == len(rows[known]) else []
+    )
+
+
+def _has_suffix(entry: str) -> bool:
+    return re.search(r"\.[A-Za-z]\w{1,4}$", entry.strip(BLANK + '"')) is not None
+
+
+def _names(header: list[str], width: int) -> list[str]:
+    names: dict[str, None] = {}
+    for number in range(max(width, len(header))):
+        name = header[number].strip(BLANK + '"') if number < len(header) else ""
+        names[f"{name or 'column'}_{number + 1}" if not name or name in names else name] = None
+    return list(names)
+
+
+def _records(listing: Listing, shape: _Shape) -> Iterator[Record]:
+    names, column, skipped = _names(shape.header, 0), shape.column, []
+    untitled = [name for name, title in zip(names, shape.header, strict=True) if not title]
+    split = _unquoted_rows if shape.mark in _UNQUOTED else _quoted_rows
+    for number, row in split(listing, shape):
+        if row == shape.header:
+            continue
+        if column >= len(row) or not row[column].strip(BLANK):
+            text = "".join(row).strip(BLANK + ",;")
+            skipped += [number] if text and not text.startswith("#") else []
+        elif not _is_comment(listing, row[column]):
+            extra = len(row) > len(names)
+            fields = dict(
+                zip(_names(shape.header, len(row)) if extra else names, row, strict=False)
+            )
+            for name in untitled:  # Spreadsheets add empty columns.
+                if fields.get(name) == "":
+                    del fields[name]
+            yield f"line {number}", fields
+    if skipped:
+        listing.warn(f"names no file in {len(skipped):,} of its rows, first at line {skipped[0]}")
+
+
+def _unquoted_rows(listing: Listing, shape: _Shape) -> Iterator[tuple[int, list[str]]]:
+    """Quotes are taken off only where a program must have put them."""
+    all_quoted = any(title.startswith('"') for title in shape.header)
+    for number, line in enumerate(islice(listing.lines, shape.first, None), shape.first + 1):
+        row = line.split(shape.mark)
+        for column, cell in enumerate(row if '"' in line else ()):
+            if (found := _QUOTED.fullmatch(cell)) and (all_quoted or '""' in found[1]):
+                row[column] = found[1].replace('""', '"')
+        yield number, row
+
+
+def _quoted_rows(listing: Listing, shape: _Shape) -> Iterator[tuple[int, list[str]]]:
+    """A cell may hold line breaks, but never the rows below it."""
+    lines = (line + "\n" for line in islice(listing.lines, shape.first, None))
+    reader, first = csv.reader(lines, delimiter=shape.mark, skipinitialspace=True), shape.first
+    try:
+        for row in reader:
+            taken = listing.lines[first : shape.first + reader.line_num]
+            if "\n" in "".join(row) and _swallows(listing, shape, taken, row):
+                raise csv.Error
+            yield first + 1, row
+            first += len(taken)
+    except csv.Error:
+        start = listing.lines[first][:60]
+        raise listing.error(first + 1, f"has an unclosed quote: {start!r}") from None
+
+
+def _swallows(listing: Listing, shape: _Shape, lines: list[str], row: list[str]) -> bool:
+    path = "".join(row[shape.column : shape.column + 1])
+    if "\n" in path:
+        return not listing.file(path) or path.endswith("\n")
+    files = [c for line in lines for c in line.split(shape.mark) if named_like_audio(c.strip('" '))]
+    own = [cell for cell in row if "\n" not in cell and named_like_audio(cell.strip(BLANK))]
+    return "".join(lines).count('"') % 2 == 1 or len(files) > len(own)
+
+
+def _is_comment(listing: Listing, entry: str) -> bool:
+    return entry.lstrip(BLANK).startswith("#") and not listing.file(entry)
+
+
+def _plain(listing: Listing, first: int, *, titled: bool) -> Iterator[Entry]:
+    """A path a line. Lines at the top that are neither files nor named like one are a title."""
+    for line in islice(listing.lines, first, None):
+        if not line.strip(BLANK + ',;"'):
+            continue
+        bare = line.rstrip(BLANK + ",;")
+        if len(bare) > 1 and bare[0] == bare[-1] == '"':
+            bare = bare[1:-1].replace('""', '"')
+        entry = line if bare != line and listing.file(line) else bare
+        titled = titled and not _has_suffix(entry) and not listing.find(entry, listing.folders[0])
+        if not titled and not _is_comment(listing, entry):
+            yield Entry(entry)
