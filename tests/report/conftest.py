@@ -7,6 +7,7 @@ import pytest
 import tfnmf
 from tests.recordings import RATE
 from tfnmf.audio import save_audio, save_stems, spectrogram, stream_stems
+from tfnmf.report.sheets import Drawing
 
 LINEAR = tfnmf.STFT(512, 256, power=1, sample_rate=RATE)
 LOG = replace(LINEAR, bins_per_octave=12, f_min=110)
@@ -15,7 +16,7 @@ CASES = {
     "arma": (
         tfnmf.ARMANMF(2, 2),
         replace(LINEAR, power=2),
-        ["Template", "Time-frequency activation, with resonances"],
+        ["Mean spectrum", "Time-frequency activation, with resonances"],
     ),
     "markov": (tfnmf.MarkovNMF(2, 3), LINEAR, ["State spectra", "State path, where audible"]),
     "source_filter": (tfnmf.SourceFilterNMF(3, 2), LINEAR, ["Excitations", "Filters"]),
@@ -33,6 +34,14 @@ CASES = {
 }
 
 
+def draw(*arguments, **keywords):
+    return Drawing(*arguments, **keywords).sheet()
+
+
+def texts(page, selector):
+    return page.locator(selector).all_text_contents()
+
+
 def two_tones():
     """A second at 3000 Hz, and then one at 500 Hz with four times the energy."""
     t = np.arange(RATE) / RATE
@@ -47,7 +56,7 @@ def fitted(folder, name="nmf"):
     audio = two_tones()
     save_audio(folder / "tones.wav", audio, RATE)
     fit = model.fit(spectrogram(audio, stft), n_iter=20, stft=stft)
-    stems = {f"stem {n}": folder / "stems" / f"{n}.wav" for n in range(fit.n_components)}
+    stems = {f"component_{n}": folder / "stems" / f"{n}.wav" for n in range(fit.n_components)}
     save_stems(list(stems.values()), stream_stems(audio, fit.components, fit.frames, stft), RATE)
     return replace(fit, info={"source": str(folder / "tones.wav")}), stems
 

@@ -13,12 +13,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import tfnmf
 from tests.recordings import RATE, note
-from tests.report.conftest import CASES, LINEAR, fitted
+from tests.report.conftest import CASES, LINEAR, draw, fitted
 from tfnmf import InputError
 from tfnmf.audio import save_audio
 from tfnmf.report import canvas, markup, tallies, write_report
 from tfnmf.report.charts import COLOURMAP, Axis
-from tfnmf.report.sheets import draw
 
 each_model = pytest.mark.parametrize("name", CASES)
 
@@ -35,10 +34,6 @@ def brightest(chart, time):
     column = chart.image[:, int(chart.x.place(time) * chart.image.shape[1])]
     peak = np.flatnonzero(column == column.max())
     return chart.y.edges(len(column))[peak].mean()
-
-
-def test_every_model_has_a_case():
-    assert set(CASES) == set(tfnmf.models.MODELS)
 
 
 def test_two_tones_are_where_they_belong(tmp_path):
@@ -104,12 +99,20 @@ def test_a_shifted_template_hides_the_top_that_no_shift_reaches():
     assert (curve.y == 0).tolist() == [True] * 15 + [False] * 5
 
 
-def test_components_are_numbered_as_in_the_factors(tmp_path):
-    fit, stems = fitted(tmp_path)
-    low = int(fit.factors["templates"][16].argmax())
-    sheet = draw(fit, stems={"all": stems["stem 0"]}, groups=[[0, 1]])
-    assert (sheet.components[0].name, sheet.components[0].note) == (f"component {low}", "in all")
-    assert sheet.sources[0].note == "components 0, 1"
+def test_the_shifts_are_drawn_as_notes_over_the_range_in_use():
+    stft = tfnmf.STFT(1024, 256, power=1, sample_rate=RATE, bins_per_octave=36, f_min=55)
+    template, gains = torch.zeros(stft.bins, 1), torch.zeros(1, 100, 4)
+    template[[36, 72, 93], 0] = torch.tensor([1, 0.5, 0.3])  # three harmonics of A2
+    gains[0, 36, :2], gains[0, 57, 2:] = 1, 0.5  # an octave up, and then a fifth more
+    given = {"templates": template, "activations": gains}
+    fit = tfnmf.ShiftedNMF(1, 100).fit(torch.ones(stft.bins, 4), n_iter=0, fixed=given, stft=stft)
+    chart = draw(fit).components[0].courses[0]
+    assert [brightest(chart, time) for time in (0, 0.048)] == pytest.approx([220, 330], rel=0.02)
+    ticks = {name: hertz for hertz, name in chart.y.ticks(6)}
+    assert (ticks["A3"], ticks["E4"]) == pytest.approx((220, 329.63), abs=0.01)
+    assert chart.y.high / chart.y.low < 2
+    image = Image.open(io.BytesIO(base64.b64decode(markup.image_url(chart).split(",")[1])))
+    assert image.convert("RGBA").getchannel("A").getextrema() == (0, 255)
 
 
 def test_resonance_tracks_follow_the_poles():
@@ -136,7 +139,8 @@ def test_figures_show_what_is_special(name, tmp_path):
     every = [axes for figure in figures.values() for axes in figure.axes]
     titles = {axes.get_title("left").rpartition(": ")[2] for axes in every}
     assert titles >= {"Input", "Model", *CASES[name][2]}
-    assert {"s", "Hz"} <= {axes.get_xlabel() for axes in every} | {every[0].get_ylabel()}
+    units = ("s", "note" if CASES[name][1].bins_per_octave else "Hz")
+    assert (every[0].get_xlabel(), every[0].get_ylabel()) == units
 
 
 def test_figures_of_a_batch_render():
@@ -162,7 +166,8 @@ def test_silence_one_frame_and_dictionaries_can_be_drawn(name, tmp_path):
     ):
         write_report(tmp_path / "page.html", fit)
         page = (tmp_path / "page.html").read_text(encoding="utf-8")
-        assert page.count("<article") == 2
+        silent = fit.frames and not fit.reconstruct().any()
+        assert "is silent" in page if silent else "<article" in page
         assert "nan%" not in page
 
 
@@ -198,6 +203,8 @@ def test_a_long_recording_is_never_held_whole(tmp_path):
         Axis("Hz", 0, 22050, 150),
         Axis("", 99.5, 100.5, 1),
         Axis("", 1e-9, 1e9, 1e-11),
+        Axis.pitches(200, 265),
+        Axis.pitches(30, 20000),
     ],
 )
 def test_ticks_are_few_distinct_and_on_the_axis(axis):

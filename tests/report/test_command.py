@@ -26,7 +26,7 @@ def players(page):
 def test_stored_stems_are_linked():
     assert main(["separate", "a b.wav", "output=out", *SMALL]) == 0
     assert main(["report", FACTORS, "output=pages/a.html"]) == 0
-    linked = {Path("pages", unquote(link)).resolve() for link in players("pages/a.html")[1:]}
+    linked = {Path("pages", unquote(link)).resolve() for link in players("pages/a.html")}
     assert len(linked) == 2
     assert linked == set(Path("out/a b.wav").resolve().glob("*.wav"))
     assert "tfnmf separate" in Path("pages/a.html").read_text(encoding="utf-8")

@@ -7,14 +7,10 @@ import pytest
 import torch
 
 import tfnmf
-from tests.report.conftest import CASES, fitted
+from tests.report.conftest import CASES, fitted, texts
 from tfnmf.report import previews, write_index, write_report
 
 AWKWARD = """<b>Été & "b's" #1 %41?<img src=x onerror=alert(1)>{{ 7 }}"""
-
-
-def texts(page, selector):
-    return page.locator(selector).all_text_contents()
 
 
 def durations(page):
@@ -28,20 +24,21 @@ def test_every_model_opens_offline_after_a_move(name, visit, tmp_path):
     (tmp_path / "out").rename(tmp_path / "moved")
     page = visit(tmp_path / "moved/report.html")
     assert set(texts(page, "figcaption b")) >= {"Input", "Model", *CASES[name][2]}
-    assert sorted(texts(page, "h3")) == list(stems)
-    assert durations(page) == pytest.approx([2, 2, 2], abs=0.15)
+    assert sorted(texts(page, ".strip h3")) == list(stems)
+    assert durations(page) == [2, 2]
     assert f"name={name}" in page.inner_text("dl")
 
 
 def test_names_stay_text(visit, tmp_path):
     fit, stems = fitted(tmp_path)
-    odd = {AWKWARD: stems["stem 0"].rename(tmp_path / f"{AWKWARD}.wav")}
+    odd = {AWKWARD: stems["component_0"].rename(tmp_path / f"{AWKWARD}.wav")}
     fit.info.update(name=AWKWARD, command=AWKWARD, warning=AWKWARD, fit={AWKWARD: AWKWARD})
+    fit.info.update(remarks=[AWKWARD], labels=[AWKWARD] * 2)
     pages = [tmp_path / AWKWARD / "report.html", tmp_path / "report.html"]
-    write_report(pages, fit, stems=odd)
+    write_report(pages, fit, stems=odd, groups=[[0, 1]])
     for path in pages:
         page = visit(path)
-        for selector in ("h1", "pre", ".note", "h3"):
+        for selector in ("h1", "pre", ".note", "h3", "details h3", ".lede + p"):
             assert texts(page, selector)[0] == AWKWARD
         assert len(durations(page)) == 2
 
@@ -63,27 +60,24 @@ def test_names_stay_text(visit, tmp_path):
     assert texts(page, "h1") == [AWKWARD]
 
 
-def test_rows_sort_and_charts_play(visit, tmp_path):
+def test_components_unfold_and_sort(visit, tmp_path):
     fit, stems = fitted(tmp_path)
-    again = {"again": shutil.copy(stems["stem 0"], tmp_path / "again.wav")}
-    write_report(tmp_path / "report.html", fit, stems=stems | again, groups=[[0], [1], []])
-    page = visit(tmp_path / "report.html")
-    assert texts(page, "h2")[:2] == ["Sources", "Components"]
-    low = f"stem {int(fit.factors['templates'][16].argmax())}"
-    sources = page.locator(".listing").first
-    for button, first_is_low in (("by entry", False), ("low to high", True)):
-        sources.get_by_text(button).click()
-        assert (texts(sources, "h3")[0] == low) == first_is_low
-
-    row = sources.locator(".row").first
-    page.evaluate("for (const a of document.querySelectorAll('audio')) a.playbackRate = 0")
-    row.locator(".playable").first.click()
-    assert row.locator("audio").evaluate("a => [a.paused, a.currentTime]") == [
-        False,
-        pytest.approx(1, abs=0.05),
-    ]
-    page.locator(".overview .playable").first.click()
-    page.wait_for_function("document.querySelector('.row audio').paused")
+    templates, activations = fit.factors["templates"], fit.factors["activations"]
+    more = {
+        "templates": torch.cat([templates, templates.sum(1, keepdim=True).roll(60, 0)], 1),
+        "activations": torch.cat([activations, 0.1 * activations.sum(0, keepdim=True)]),
+    }
+    fit = replace(fit, model=tfnmf.NMF(3), factors=more)
+    write_report(tmp_path / "a.html", fit, stems={"all": stems["component_0"]}, groups=[[0, 1, 2]])
+    page = visit(tmp_path / "a.html")
+    assert not page.locator("details h3").first.is_visible()
+    page.click("summary")
+    assert texts(page, "details h3")[:2] == ["all B4", "all F#7"]  # 500 Hz, and 3000 Hz
+    page.get_by_text("by entry").click()
+    assert texts(page, "details h3")[::2] == ["all F#7", "all B4"]
+    page.get_by_text("low to high").click()
+    assert texts(page, "details h3")[0] == "all B4"
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
 def test_previews_stand_in_for_stems(visit, tmp_path, monkeypatch):
@@ -93,7 +87,7 @@ def test_previews_stand_in_for_stems(visit, tmp_path, monkeypatch):
     shutil.rmtree(tmp_path / "gone")
     page = visit(tmp_path / "report.html")
     assert durations(page) == pytest.approx([0.5] * 3, abs=0.15)
-    assert texts(page, ".aside").count("the first 0.5 s") == 3
+    assert texts(page, ".transport .aside") == ["This page plays the first 0.5 s."]
     # Only the quieter tone has begun by then.
     louder, quieter = page.evaluate(
         """Promise.all([...document.querySelectorAll('.row audio')].map(async (audio) => {
@@ -111,7 +105,7 @@ def test_without_audio_the_rest_is_shown(visit, tmp_path):
     pages = {
         "no such file": replace(fit, info={"source": str(tmp_path / "gone.wav")}),
         "The first 8 of 9 items": tfnmf.NMF(1).fit(V, n_iter=1),
-        "Only 128 of the 130": tfnmf.NMF(130).fit(V[0], n_iter=1),
+        "Only 128 of the 130": tfnmf.NMF(130).fit(V[0], n_iter=0),
     }
     for message, shown in pages.items():
         write_report(tmp_path / "report.html", shown)

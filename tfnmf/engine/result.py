@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -113,6 +114,20 @@ class Fit:
     def save(self, path: str | os.PathLike[str], info: Mapping[str, Any] | None = None) -> None:
         """Write a factor file, atomically. `info` adds to `self.info`."""
         write_fit(self, path, self.info | dict(info or {}))
+
+    def tracks(self, *kinds: str) -> dict[str, np.ndarray]:
+        """What changes over time, as the columns of a table whose first is `time` in seconds.
+
+        kinds: any of melody, pitch, activations, states and resonances; all that it has by default.
+        """
+        from tfnmf.report.tracks import tracks
+
+        return tracks(self, kinds)
+
+    def _repr_html_(self) -> str | None:
+        from tfnmf.report.page import notebook_html
+
+        return None if self.cost.is_meta else notebook_html(self)
 
     def __repr__(self) -> str:
         sizes = ", ".join(

@@ -27,11 +27,14 @@ class Canvas:
         self.power = stft.power if stft else 2.0
         self.stride = max(1, math.ceil(self.frames / COLUMNS))
         self.columns = math.ceil(self.frames / self.stride)
+        self.has_units = bool(stft and stft.sample_rate)
         if stft and stft.sample_rate:
             self.frequencies = stft.frequencies().double().numpy()
             low, high = self.frequencies[[0, -1]].tolist()
-            knee = low / 100 if stft.bins_per_octave else _KNEE_HZ
-            self.frequency = Axis("Hz", low, max(high, 1.01 * low), knee)
+            high = max(high, 1.01 * low)
+            self.frequency = (
+                Axis.pitches(low, high) if stft.bins_per_octave else Axis("Hz", low, high, _KNEE_HZ)
+            )
             step = stft.hop / stft.sample_rate
             self.time = Axis("s", -step / 2, (max(self.frames, 1) - 0.5) * step)
         else:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -15,14 +15,32 @@ _PALETTE = (
     *("#c9a227", "#25a9c0", "#a8714f", "#7fa832", "#7c8798"),
 )
 _ROUND_STEPS = (1, 2, 5, 10)
+_NOTES = ("C", "C#", "D", "D#", "E", "F", "F#", "G", "G#", "A", "A#", "B")
+# Ever sparser sets of the semitones above a C that get a tick, each with its period.
+_NOTE_TICKS = (
+    *((steps, 12) for steps in (range(12), (0, 2, 4, 7, 9), (0, 4, 7), (0, 7))),
+    *(((0,), period) for period in (12, 24, 48)),
+)
 
 
 def colour(index: int) -> str:
     return _PALETTE[index % len(_PALETTE)]
 
 
-def component_name(index: int) -> str:
-    return f"component {index}"
+def note_name(hertz: float) -> str:
+    """The nearest note, with A4 at 440 Hz."""
+    octave, step = divmod(round(69 + 12 * math.log2(hertz / 440)), 12)
+    return f"{_NOTES[step]}{octave - 1}"
+
+
+def listed(words: Sequence[str], most: int = 6) -> str:
+    """As in "a, b and c", or "a, b and 7 more"."""
+    words = [*words[: most - 1], f"{len(words) - most + 1} more"] if len(words) > most else words
+    return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def number(value: float) -> str:
@@ -39,6 +57,12 @@ class Axis:
     high: float
     knee: float | None = None
     whole: bool = False  # counts things, so ticks fall on whole numbers
+    names: tuple[str, ...] = ()  # of the things that it counts
+
+    @classmethod
+    def pitches(cls, low: float, high: float) -> "Axis":
+        """A logarithmic axis in Hz, whose ticks are notes."""
+        return cls("note", low, high, low / 100)
 
     @classmethod
     def counting(cls, unit: str, count: int) -> "Axis":
@@ -62,6 +86,10 @@ class Axis:
 
     def ticks(self, most: int) -> list[tuple[float, str]]:
         """Up to about `most` round values, with their labels."""
+        if self.names:
+            return list(enumerate(self.names))
+        if self.unit == "note":
+            return [(hertz, note_name(hertz)) for hertz in self._note_ticks(most)]
         values = self._warped_ticks(most) if self.knee and self.high > 4 * self.low else []
         if len(values) < 2:
             least = max((self.high - self.low) / most, 1 if self.whole else 0)
@@ -70,6 +98,14 @@ class Axis:
             first, last = math.ceil(self.low / step - 1e-9), math.floor(self.high / step + 1e-9)
             values = [step * k for k in range(first, last + 1)]
         return [(value, self._label(value)) for value in values]
+
+    def _note_ticks(self, most: int) -> list[float]:
+        low, high = (69 + 12 * math.log2(hertz / 440) for hertz in (self.low, self.high))
+        for steps, period in _NOTE_TICKS:
+            notes = [n for n in range(math.ceil(low), math.floor(high) + 1) if n % period in steps]
+            if (np.diff(notes) >= 0.6 * (high - low) / most).all():
+                break
+        return [440 * 2 ** ((note - 69) / 12) for note in notes]
 
     def _warped_ticks(self, most: int) -> list[float]:
         assert self.knee
@@ -96,7 +132,7 @@ class Curve:
     x: np.ndarray
     y: np.ndarray
     colour: str
-    style: Literal["line", "area", "dots", "bars"] = "line"
+    style: Literal["line", "area", "dots", "bars", "marks"] = "line"
     label: str = ""
 
 
@@ -110,21 +146,25 @@ class Chart:
     curves: Sequence[Curve] = ()
     image: np.ndarray | None = None  # [rows from the bottom, columns], in dB
     shades: Axis | None = None  # the image's colour scale
+    tint: str = ""  # draws the image in this colour on the page's own, which suits a sparse one
 
 
 @dataclass(frozen=True)
 class Row:
-    """A component or a source."""
+    """A source, a component, or several components that are one note."""
 
     name: str
     colour: str
-    spectra: Sequence[Chart]
-    courses: Sequence[Chart]  # over time
+    members: Sequence[int]  # its components
+    spectra: Sequence[Chart] = ()
+    courses: Sequence[Chart] = ()  # over time
     share: float = math.nan  # of the energy
-    centroid: float = math.nan  # of its spectrum, on the frequency axis
+    centroid: float = math.nan  # its pitch or else its spectrum's centre, on the frequency axis
     entry: float = math.nan  # when a tenth of it has sounded, on the time axis
     stem: str | None = None
     note: str = ""
+    parts: Sequence["Row"] = ()  # a source's components that are drawn
+    count: str = ""  # of a source's components, such as "48 components, 3 silent"
 
 
 @dataclass(frozen=True)
@@ -134,6 +174,7 @@ class Sheet:
     spectrograms: Sequence[Chart]  # the input's and the model's, on one scale
     details: Sequence[Chart]  # what is special about the model as a whole
     cost: Chart
-    components: Sequence[Row]
-    sources: Sequence[Row] = ()
-    notes: Sequence[str] = field(default_factory=list)
+    sources: Sequence[Row]
+    components: Sequence[Row]  # those that are in no source
+    findings: Sequence[str]  # sentences
+    notes: Sequence[str]  # on what is missing

@@ -1,12 +1,13 @@
 """The charts as matplotlib figures."""
 
+import io
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from tfnmf.engine import Fit
-from tfnmf.report.charts import COLOURMAP, Axis, Chart, Curve, Row, Sheet
-from tfnmf.report.sheets import draw, items_of
+from tfnmf.report.charts import COLOURMAP, Chart, Curve, Row
+from tfnmf.report.sheets import Drawing, items_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,26 +24,36 @@ def plot(fit: Fit, V: Any = None) -> dict[str, "Figure"]:
     names a recording that is still there. Past 16 components the rows go on in "components 2"
     and so on. A batch gives its first 8 items, as "overview[0]", "components[0]", ….
     """
+    from matplotlib import pyplot
+
     figures = {}
     for index, (item, data) in items_of(fit, V).items():
-        sheet = draw(item, data, None if index else item.info.get("source"))
-        figures[f"overview{index}"] = _overview(sheet, repr(item).strip("<>"))
-        for page, first in enumerate(range(0, len(sheet.components), _ROWS_A_FIGURE), 1):
+        drawing = Drawing(item, data, None if index else item.info.get("source"))
+        figures[f"overview{index}"] = overview = _overview(drawing, pyplot.figure)
+        overview.suptitle(repr(item).strip("<>"), fontsize=10, wrap=True)
+        sheet = drawing.sheet()
+        rows = [*(part for source in sheet.sources for part in source.parts), *sheet.components]
+        for page, first in enumerate(range(0, len(rows), _ROWS_A_FIGURE), 1):
             name = "components" if page == 1 else f"components {page}"
-            figures[name + index] = _rows(sheet.components[first : first + _ROWS_A_FIGURE])
+            figures[name + index] = _rows(rows[first : first + _ROWS_A_FIGURE], pyplot.figure)
+        if not rows:
+            figures[f"components{index}"] = pyplot.figure(figsize=(_WIDTH, 0.5))
+            figures[f"components{index}"].suptitle(sheet.findings[0], fontsize=10)
     return figures
 
 
-def _figure(height: float) -> "Figure":
-    from matplotlib import pyplot
+def overview_png(drawing: Drawing) -> bytes:
+    """Drawn apart from pyplot, which would show the figure a second time and keep it open."""
+    from matplotlib.figure import Figure
 
-    return pyplot.figure(figsize=(_WIDTH, height), layout="constrained")
+    _overview(drawing, Figure).savefig(encoded := io.BytesIO(), format="png", dpi=90)
+    return encoded.getvalue()
 
 
-def _overview(sheet: Sheet, title: str) -> "Figure":
-    lines = [line for line in (sheet.spectrograms, [*sheet.details, sheet.cost]) if line]
-    figure = _figure(3 * len(lines) + 0.3)
-    figure.suptitle(title, fontsize=10, wrap=True)
+def _overview(drawing: Drawing, new_figure: Callable[..., "Figure"]) -> "Figure":
+    every = (drawing.spectrograms, drawing.factors(), [*drawing.details, drawing.cost])
+    lines = [line for line in every if line]
+    figure = new_figure(figsize=(_WIDTH, 2.3 * len(lines) + 0.3), layout="constrained")
     grid = figure.add_gridspec(len(lines))
     for cell, charts in zip(grid, lines, strict=True):  # type: ignore[call-overload]
         for place, chart in zip(cell.subgridspec(1, len(charts)), charts, strict=True):
@@ -50,30 +61,35 @@ def _overview(sheet: Sheet, title: str) -> "Figure":
     return figure
 
 
-def _rows(rows: Sequence[Row]) -> "Figure":
-    depth = max(len(rows[0].spectra), len(rows[0].courses))
-    figure = _figure(len(rows) * (0.5 + depth) + 0.3)
+def _rows(rows: Sequence[Row], new_figure: Callable[..., "Figure"]) -> "Figure":
+    depth = max(1, *(len(charts) for row in rows for charts in (row.spectra, row.courses)))
+    figure = new_figure(figsize=(_WIDTH, len(rows) * (0.5 + depth) + 0.3), layout="constrained")
     columns = 2 if rows[0].courses else 1
     grid = figure.add_gridspec(len(rows) * depth, columns, width_ratios=[1, 2.2][:columns])
     for number, row in enumerate(rows):
-        share = "" if math.isnan(row.share) else f" ({row.share:.1%})"
+        about = ", ".join(filter(None, (row.note, f"{row.share:.1%}" * math.isfinite(row.share))))
+        title = f"{row.name} ({about}): " if about else f"{row.name}: "
         for column, charts in enumerate((row.spectra, row.courses)):
             for line, chart in enumerate(charts):
                 first = number * depth + line
                 last = (number + 1) * depth if chart is charts[-1] else first + 1
-                prefix = f"{row.name}{share}: " if line == column == 0 else ""
+                prefix = title if line == column == 0 else ""
                 draw_chart(figure.add_subplot(grid[first:last, column]), chart, prefix)
     return figure
 
 
 def draw_chart(axes: "Axes", chart: Chart, prefix: str = "") -> None:
+    from matplotlib.colors import LinearSegmentedColormap
+
     if chart.image is not None and chart.shades:
         rows, columns = chart.image.shape
         mesh = axes.pcolormesh(
             chart.x.edges(columns),
             chart.y.edges(rows),
             chart.image,
-            cmap=COLOURMAP,
+            cmap=LinearSegmentedColormap.from_list("", ["w", chart.tint])
+            if chart.tint
+            else COLOURMAP,
             vmin=chart.shades.low,
             vmax=chart.shades.high,
             rasterized=True,
@@ -83,7 +99,7 @@ def draw_chart(axes: "Axes", chart: Chart, prefix: str = "") -> None:
         bar.set_label(chart.shades.unit, fontsize=8)
         bar.ax.tick_params(labelsize=8)
     for curve in chart.curves:
-        _draw_curve(axes, curve, chart.y)
+        _draw_curve(axes, curve, chart)
     if 1 < sum(bool(curve.label) for curve in chart.curves) <= 8:
         axes.legend(fontsize=7, frameon=False, loc="upper right", handlelength=1, labelspacing=0.2)
     for name, axis, most in (("x", chart.x, 4 if chart.x.knee else 7), ("y", chart.y, 4)):
@@ -95,19 +111,33 @@ def draw_chart(axes: "Axes", chart: Chart, prefix: str = "") -> None:
         )
         getattr(axes, f"set_{name}label")(axis.unit, fontsize=8, labelpad=1)
         axes.set(**{f"{name}lim": (axis.low, axis.high)})
-    axes.set_title(prefix + chart.title, loc="left", fontsize=9, pad=3)
+    axes.set_title(prefix + chart.title, loc="left", fontsize=9, pad=3, parse_math=False)
     axes.minorticks_off()
     axes.tick_params(labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_curve(axes: "Axes", curve: Curve, y: Axis) -> None:
+def _draw_curve(axes: "Axes", curve: Curve, chart: Chart) -> None:
+    edge = 0 if chart.image is None else 0.4
     styles: dict[str, dict[str, Any]] = {
         "line": {"linewidth": 1},
         "area": {"linewidth": 0.8},
-        "dots": {"linestyle": "", "marker": ".", "markersize": 3},
+        "dots": {
+            "linestyle": "",
+            "marker": "o",
+            "markersize": 2 + 2 * edge,
+            "mec": "k",
+            "mew": edge,
+        },
+        "marks": {"linewidth": 1, "marker": "o"},
         "bars": {"linewidth": 5, "solid_capstyle": "butt"},
     }
-    axes.plot(curve.x, curve.y, color=curve.colour, label=curve.label, **styles[curve.style])
+    axes.plot(
+        curve.x,
+        curve.y,
+        color=curve.colour,
+        label=curve.label.replace("$", r"\$"),
+        **styles[curve.style],
+    )
     if curve.style == "area":
-        axes.fill_between(curve.x, y.low, curve.y, color=curve.colour, alpha=0.3, linewidth=0)
+        axes.fill_between(curve.x, chart.y.low, curve.y, color=curve.colour, alpha=0.3, linewidth=0)

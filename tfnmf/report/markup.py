@@ -30,9 +30,9 @@ def _palette() -> np.ndarray:
     return np.stack(shades, 1).round().astype(np.uint8)
 
 
-def gradient() -> str:
-    """The colour map, as the stops of a CSS gradient."""
-    return ", ".join(f"#{shade.tobytes().hex()}" for shade in _palette()[::7])
+def gradient(tint: str = "") -> str:
+    """A chart's colour scale, as the stops of a CSS gradient."""
+    return f"{tint}00, {tint}" if tint else "#" + ", #".join(_STOPS.split())
 
 
 def image_url(chart: Chart) -> str:
@@ -45,22 +45,27 @@ def image_url(chart: Chart) -> str:
     for axis, size in enumerate(cells.shape):  # A browser would blur a few large cells together.
         cells = cells.repeat(max(1, 256 // size), axis)
     image, encoded = Image.fromarray(cells), io.BytesIO()
-    image.putpalette(_palette().tobytes())
+    if chart.tint:
+        opacities = np.linspace(0, 255, _SHADES).astype(np.uint8)
+        colours = (bytes.fromhex(f"{chart.tint[1:]}{opacity:02x}") for opacity in opacities)
+        image.putpalette(b"".join(colours), "RGBA")
+    else:
+        image.putpalette(_palette().tobytes())
     image.save(encoded, "PNG", compress_level=1)
     return data_url("image/png", encoded.getvalue())
 
 
-def svg_path(curve: Curve, chart: Chart) -> str:
+def svg_path(curve: Curve, chart: Chart, dots: bool = False) -> str:
     known = np.flatnonzero(np.isfinite(curve.y))
     xs = (GRID * chart.x.place(curve.x[known])).round().astype(int).tolist()
     ys = (GRID * (1 - chart.y.place(curve.y[known]).clip(0, 1))).round().astype(int).tolist()
     points = [f"{x} {y}" for x, y in zip(xs, ys, strict=True)]
-    if curve.style == "dots" or not points:
+    if dots or curve.style == "dots" or not points:
         return "".join(f"M{point}h0" for point in points)
     starts = [0, *(np.flatnonzero(np.diff(known) > 1) + 1).tolist()]
     pieces = []
     for first, end in zip(starts, [*starts[1:], len(points)], strict=True):
         line = " ".join(points[first:end])
         closed = f"M{xs[first]} {GRID} {line}V{GRID}"
-        pieces.append(closed if curve.style == "area" else f"M{line}")
+        pieces.append(closed if curve.style == "area" else f"M{line}h0")  # h0 shows a lone point.
     return "".join(pieces)

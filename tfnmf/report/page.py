@@ -10,13 +10,17 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 from tfnmf import __version__
+from tfnmf.audio import AudioFile
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
 from tfnmf.files import atomic_path
 from tfnmf.report import markup
-from tfnmf.report.charts import component_name, number
-from tfnmf.report.previews import Preview, preview_components, preview_input
-from tfnmf.report.sheets import MAX_ROWS, Groups, PathLike, draw, items_of, open_recording
+from tfnmf.report.charts import Row, counted, number
+from tfnmf.report.figures import overview_png
+from tfnmf.report.previews import Preview, is_sum, preview_groups, preview_input
+from tfnmf.report.rows import Groups
+from tfnmf.report.sheets import Drawing, PathLike, items_of, open_recording
+from tfnmf.report.tracks import kinds_of
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -34,9 +38,8 @@ def write_report(
 
     Args:
         stems: name → an audio file that the page links to. Without them, it carries a short
-            preview of each component.
-        groups: the components in each stem. Stems of one component each play in that
-            component's row; any others get rows of their own, as sources.
+            preview of each source or component.
+        groups: the components in each stem.
         audio: the recording, by default `fit.info["source"]`. If that is gone, the page says so
             and shows the rest.
     """
@@ -47,35 +50,72 @@ def write_report(
     if audio is not None:
         open_recording(audio, fit)
     recording = None if fit.cost.ndim or not fit.frames else audio or fit.info.get("source")
-    sheets = {index: draw(item, None, recording, stems, groups) for index, item in items.items()}
-
-    previews: dict[str, Preview] = {}
-    heard = None
-    if recording and len(sheets[""].spectrograms) == 2:
-        with suppress(InputError):  # A window and hop may not be invertible.
-            file = open_recording(recording, fit)
-            heard = preview_input(file)
-            if not stems and fit.n_components <= MAX_ROWS:
-                parts = preview_components(file, items[""])
-                previews = {component_name(n): part for n, part in enumerate(parts)}
+    sheets = {
+        index: Drawing(item, None, recording, stems, groups).sheet()
+        for index, item in items.items()
+    }
+    previews: list[Preview] = []
+    strips, heard, input_plays = [], None, False
+    if sheet := sheets.get(""):
+        strips = [*sheet.sources] or [*sheet.components]
+        if recording and strips and len(sheet.spectrograms) == 2:
+            with suppress(InputError):  # A window and hop may not be invertible.
+                previews, heard = _embedded(
+                    open_recording(recording, fit), items[""], strips, stems
+                )
+                input_plays = True
 
     notes = [fit.info["warning"]] if fit.info.get("warning") else []
     if len(items) < fit.cost.numel():
         notes.append(f"The first {len(items)} of {fit.cost.numel()} items are shown.")
     content = {
-        "title": fit.info.get("name") or Path(recording or "").name or type(fit.model).__name__,
+        "title": _title(fit, recording),
         "command": fit.info.get("command"),
         "settings": _settings(fit),
-        "facts": {index: _facts(item) for index, item in items.items()},
+        "items": {index: (_about(item), _sizes(item)) for index, item in items.items()},
         "sheets": sheets,
+        "remarks": fit.info.get("remarks") or (),
         "heard": heard,
-        "previews": previews,
+        "input_plays": input_plays,
         "notes": notes,
     }
     for target in [path] if isinstance(path, str | os.PathLike) else path:
         folder = os.path.dirname(os.path.abspath(target))
         links = {name: _link(os.path.relpath(file, folder)) for name, file in (stems or {}).items()}
-        _write(target, "report.html", links=links, **content)
+        sounds = [part.url for part in previews] or [
+            links.get(row.stem or "", "") for row in strips
+        ]
+        _write(target, "report.html", sounds=sounds, linked=bool(links), **content)
+
+
+def _embedded(
+    file: AudioFile, fit: Fit, strips: Sequence[Row], stems: Mapping[str, PathLike] | None
+) -> tuple[list[Preview], Preview | None]:
+    """The audio that the page carries for its rows, and for the input.
+
+    Stems that add up to the input need none: played together at full level, they are the input.
+    """
+    if not stems:
+        previews = preview_groups(file, fit, [row.members for row in strips])
+        return previews, preview_input(file, previews[0].seconds)
+    files = [AudioFile(stems[row.stem]) for row in strips if row.stem]
+    return [], None if is_sum(file, files) else preview_input(file)
+
+
+def notebook_html(fit: Fit) -> str:
+    """A fit's summary and its overview picture. For a batch, the picture is the first item's."""
+    index, (item, _) = next(iter(items_of(fit).items()))
+    drawing = Drawing(item, None, None if index else item.info.get("source"))
+    return _render(
+        "notebook.html",
+        summary=repr(fit).strip("<>"),
+        about=_about(item),
+        index=index,
+        findings=[*drawing.findings, *(fit.info.get("remarks") or ())],
+        shapes={name: list(value.shape) for name, value in fit.factors.items()},
+        kinds=[] if index else kinds_of(fit),
+        picture=markup.data_url("image/png", overview_png(drawing)),
+    )
 
 
 def write_index(path: PathLike, rows: Iterable[Mapping[str, Any]]) -> None:
@@ -93,21 +133,29 @@ def _link(relative: PathLike) -> str:
     return quote(os.fsencode(Path(relative).as_posix()))
 
 
-def _facts(fit: Fit) -> list[tuple[str, str]]:
-    stft = fit.stft
-    count = fit.n_components
-    facts = [(type(fit.model).__name__, "model"), (f"{count}", "component" + "s" * (count > 1))]
+def _title(fit: Fit, recording: PathLike | None) -> str:
+    return fit.info.get("name") or Path(recording or "").name or type(fit.model).__name__
+
+
+def _about(fit: Fit) -> str:
+    """Such as "18 s of stereo audio, from 30 s into the recording"."""
+    if not (fit.frames and fit.stft and fit.stft.sample_rate):
+        return ""
+    seconds = fit.info.get("seconds") or fit.frames * fit.stft.hop / fit.stft.sample_rate
+    channels, start = fit.info.get("channels"), fit.info.get("item", {}).get("start")
+    kind = {None: "", 1: "mono ", 2: "stereo "}.get(channels, f"{channels}-channel ")
+    offset = f", from {_duration(start)} into the recording" if start else ""
+    return f"{_duration(seconds)} of {kind}audio{offset}"
+
+
+def _sizes(fit: Fit) -> dict[str, str]:
+    size = f"{counted(fit.n_components, 'component')}, {counted(fit.bins, 'bin')}"
     if not fit.frames:
-        return [*facts, (f"{fit.bins:,}", "bins in this dictionary")]
-    if stft and stft.sample_rate:
-        seconds = fit.info.get("seconds") or fit.frames * stft.hop / stft.sample_rate
-        facts.append((_duration(seconds), "of audio"))
-    return [
-        *facts,
-        (f"{fit.bins:,} × {fit.frames:,}", "bins × frames"),
-        (f"{fit.n_parameters:,}", "parameters"),
-        (number(float(fit.cost)), f"cost after {int(fit.n_iter)} iterations"),
-    ]
+        return {"size": size}
+    return {
+        "size": f"{size} × {counted(fit.frames, 'frame')}, {fit.n_parameters:,} parameters",
+        "cost": f"{number(float(fit.cost))} after {counted(int(fit.n_iter), 'iteration')}",
+    }
 
 
 def _duration(seconds: float) -> str:
@@ -120,6 +168,7 @@ def _settings(fit: Fit) -> dict[str, dict[str, Any]]:
     unused = [] if stft.get("bins_per_octave") else ["f_min", "f_max"]
     unused += [] if stft.get("window") == "chebyshev" else ["attenuation"]
     groups = {
+        "route": {"name": route} if (route := fit.info.get("route")) else {},
         "model": {"name": fit.model.name} | fit.model.settings(),
         "stft": {key: value for key, value in stft.items() if key not in unused},
         "fit": options if isinstance(options := fit.info.get("fit"), dict) else {},
@@ -147,7 +196,11 @@ def _environment() -> "Environment":
     return environment
 
 
+def _render(template: str, **content: Any) -> str:
+    return _environment().get_template(template).render(content)
+
+
 def _write(path: PathLike, template: str, **content: Any) -> None:
-    text = _environment().get_template(template).render(content)
+    text = _render(template, **content)
     with atomic_path(path) as partial:
         partial.write_text(text, encoding="utf-8", errors="backslashreplace")

@@ -1,18 +1,21 @@
-"""Short MP3 excerpts that travel inside the page, for audio that has no file beside it."""
+"""What the page plays where there is no file beside it: MP3 excerpts that travel inside it."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from tfnmf.audio import AudioFile, stream_stems
 from tfnmf.engine import Fit
 from tfnmf.report.markup import data_url
+from tfnmf.separation.split import Split
 
 SECONDS = 30.0
 _SECONDS_IN_ALL = 480.0
+_COMPARED_SECONDS = 5
 _BIT_RATE = 64_000  # for each channel
 _MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 
@@ -23,16 +26,47 @@ class Preview:
     seconds: float | None  # where it is cut short
 
 
-def preview_input(file: AudioFile) -> Preview:
-    return _previews((block[None] for block in file.blocks()), file.sample_rate, SECONDS)[0]
+def is_sum(file: AudioFile, stems: Sequence[AudioFile]) -> bool:
+    """Whether the stems add up to the recording, judged by its first seconds of sound."""
+    if any((s.sample_rate, s.channels) != (file.sample_rate, file.channels) for s in stems):
+        return False
+    start = 0
+    for block in file.blocks():
+        if block.any():
+            break
+        start += block.shape[1]
+    span = slice(start, start + _COMPARED_SECONDS * file.sample_rate)
+    rest = whole = _excerpt(file, span)
+    for stem in stems:
+        if (part := _excerpt(stem, span)).shape != whole.shape:
+            return False
+        rest = rest - part
+    return bool(rest.norm() <= 0.01 * whole.norm())
 
 
-def preview_components(file: AudioFile, fit: Fit) -> list[Preview]:
+def _excerpt(file: AudioFile, span: slice) -> Tensor:
+    kept, passed = [], 0
+    for block in file.blocks():
+        kept.append(block[:, max(0, span.start - passed) : span.stop - passed].clone())
+        if (passed := passed + block.shape[1]) >= span.stop:
+            break
+    return torch.cat(kept, 1)
+
+
+def preview_input(file: AudioFile, seconds: float | None = None) -> Preview:
+    blocks = (block[None] for block in file.blocks())
+    return _previews(blocks, file.sample_rate, seconds or _SECONDS_IN_ALL)[0]
+
+
+def preview_groups(file: AudioFile, fit: Fit, groups: Sequence[Sequence[int]]) -> list[Preview]:
+    """The sound of each group of components."""
     assert fit.stft
-    blocks = stream_stems(
-        file.blocks(), fit.components, fit.frames, fit.stft, sample_rate=file.sample_rate
-    )
-    return _previews(blocks, file.sample_rate, min(SECONDS, _SECONDS_IN_ALL / fit.n_components))
+    rest = sorted(set(range(fit.n_components)).difference(*groups))
+    split = Split.of_groups(fit, {str(n): group for n, group in enumerate([*groups, rest])})
+    rate = file.sample_rate
+    blocks = stream_stems(file.blocks(), split.parts, fit.frames, fit.stft, sample_rate=rate)
+    seconds = min(SECONDS, _SECONDS_IN_ALL / len(groups))
+    return _previews((block[:-1] for block in blocks), rate, seconds)
 
 
 def _previews(blocks: Iterable[Tensor], rate: int, seconds: float) -> list[Preview]:

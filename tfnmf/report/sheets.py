@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from tfnmf.audio import AudioFile
@@ -15,17 +16,16 @@ from tfnmf.engine import Fit
 from tfnmf.engine.inputs import as_tensor
 from tfnmf.engine.loop import CHECK_EVERY
 from tfnmf.errors import InputError
+from tfnmf.inputs.source import Source
 from tfnmf.report.canvas import Canvas
-from tfnmf.report.charts import Axis, Chart, Curve, Row, Sheet, colour, component_name, number
+from tfnmf.report.charts import Axis, Chart, Curve, Row, Sheet, colour, counted, listed, number
+from tfnmf.report.rows import DEPTH_DB, MAX_ROWS, Groups, Layout, Rows, named_groups
 from tfnmf.report.tallies import Tally, tally_model, tally_recording, tally_spectrogram
 from tfnmf.report.views import view_of
 
 PathLike = str | os.PathLike[str]
-Groups = Sequence[Sequence[int]]
 
 MAX_ITEMS = 8
-MAX_ROWS = 128
-_DEPTH = 80  # dB
 
 
 def items_of(fit: Fit, V: Any = None) -> dict[str, tuple[Fit, Tensor | None]]:
@@ -49,109 +49,106 @@ def items_of(fit: Fit, V: Any = None) -> dict[str, tuple[Fit, Tensor | None]]:
     return items
 
 
-def draw(
-    fit: Fit,
-    V: Tensor | None = None,
-    recording: PathLike | None = None,
-    stems: Mapping[str, PathLike] | None = None,
-    groups: Groups | None = None,
-) -> Sheet:
-    """The charts of one item. The input is V, or else is computed from the `recording`."""
-    # At unit scale, no energy overflows.
-    gains = fit.factors["activations"]
-    unit = (float(gains.max()) if fit.frames else 0) or 1.0
-    fit = replace(fit, factors=fit.factors | {"activations": gains / unit})
-    canvas = Canvas(fit)
-    view = view_of(fit, canvas)
-    whole, tallies = tally_model(fit, canvas)
+class Drawing:
+    """One item, tallied. The input is V, or else is computed from the `recording`."""
 
-    notes, heard = [], None
-    if V is not None:
-        pieces = (V[:, span].cpu().double() / unit for span in canvas.spans())
-        heard = tally_spectrogram((p.nan_to_num(0, 0, 0).clamp_min(0) for p in pieces), canvas)
-    elif recording is not None and fit.frames:
-        try:
-            heard = tally_recording(open_recording(recording, fit), fit, canvas, unit)
-        except InputError as error:
-            notes.append(f"The input is not shown. {error}.")
+    def __init__(
+        self,
+        fit: Fit,
+        V: Tensor | None = None,
+        recording: PathLike | None = None,
+        stems: Mapping[str, PathLike] | None = None,
+        groups: Groups | None = None,
+    ) -> None:
+        # At unit scale, no energy overflows.
+        gains = fit.factors["activations"]
+        self._unit = (float(gains.max()) if fit.frames else 0) or 1.0
+        self._fit = fit = replace(fit, factors=fit.factors | {"activations": gains / self._unit})
+        self._canvas = canvas = Canvas(fit)
+        self._stems = stems or {}
+        self._layout = Layout(fit, named_groups(fit, list(self._stems), groups))
+        self._view = view_of(fit, canvas, self._layout.colours)
+        self._whole, self._tallies = tally_model(fit, canvas)
+        self._notes, heard = [], None
+        if V is not None:
+            pieces = (V[:, span].cpu().double() / self._unit for span in canvas.spans())
+            heard = tally_spectrogram((p.nan_to_num(0, 0, 0).clamp_min(0) for p in pieces), canvas)
+        elif recording is not None and fit.frames:
+            try:
+                heard = self._tally(open_recording(recording, fit))
+            except InputError as error:
+                self._notes.append(f"The input is not shown. {error}.")
+        self.spectrograms = _spectrograms(canvas, heard, self._whole) if fit.frames else []
+        self.details, self.findings = self._view.details(self._whole, self._layout.names)
+        self.cost = _cost_chart(fit)
 
-    stems = dict(stems or {})
-    own_stems = _stems_by_component(stems, groups, fit.n_components)
-    grouped = zip(stems, groups or (), strict=False) if not own_stems else ()
-    owners = {index: f"in {name}" for name, group in grouped for index in group}
-    shares = _shares(tallies)
-    components = []
-    for index in np.argsort(-shares, kind="stable")[:MAX_ROWS].tolist():
-        tally, stem = tallies[index], own_stems.get(index)
-        courses = view.courses(index, tally) if fit.frames else []
-        name, spectra = stem or component_name(index), view.spectra(index, tally)
-        row = Row(name, colour(index), spectra, courses, note=owners.get(index, ""))
-        components.append(_measured(row, canvas, tally, shares[index], stem) if fit.frames else row)
-    if fit.n_components > MAX_ROWS:
-        notes.append(f"Only {MAX_ROWS} of the {fit.n_components} components are shown.")
-    return Sheet(
-        _spectrograms(canvas, heard, whole) if fit.frames else [],
-        view.details(whole),
-        _cost_chart(fit),
-        components,
-        [] if own_stems else _sources(fit, canvas, unit, stems, groups),
-        notes,
-    )
+    def factors(self) -> list[Chart]:
+        """All components in two images, as W and H are usually shown."""
+        view, templates = self._view, self._fit.factors.get("templates")
+        if not self._fit.frames:
+            plain = templates is not None and templates.ndim == 2
+            return (
+                [view.columns("Templates", "component", view.shape("templates"))] if plain else []
+            )
+        spectra = torch.stack([tally.spectrum for tally in self._tallies], 1)
+        levels = torch.stack([tally.level for tally in self._tallies])
+        return [
+            view.columns("Mean spectra", "component", spectra / spectra.amax(0).clamp_min(1e-30)),
+            view.gains("Levels", Axis.counting("component", len(levels)), levels, colour(0)),
+        ]
 
+    def sheet(self) -> Sheet:
+        """With a row for each source and component."""
+        fit, rows = self._fit, Rows(self._layout, self._view, self._tallies)
+        files = [(name, self._stems[name]) for name in self._layout.sources if self._stems]
+        heard = {name: self._tally(_checked(AudioFile(path), fit)) for name, path in files}
+        sources, loose, notes = rows.sources(heard), rows.loose(), list(self._notes)
+        if rows.undrawn and not sources:
+            notes.append(f"Only {MAX_ROWS} of the {fit.n_components} components are shown.")
+        findings = [_census(fit, sources, loose, len(rows.silent)), *self.findings]
+        return Sheet(self.spectrograms, self.details, self.cost, sources, loose, findings, notes)
 
-def _stems_by_component(
-    stems: Mapping[str, Any], groups: Groups | None, count: int
-) -> dict[int, str]:
-    """Each component's stem, if the stems are the components one by one."""
-    if groups is None or not stems:
-        return {}
-    if len(groups) != len(stems):
-        raise InputError(f"expected a group for each of {len(stems)} stems, got {len(groups)}")
-    if sorted(map(list, groups)) != [[index] for index in range(count)]:
-        return {}
-    return {group[0]: name for name, group in zip(stems, groups, strict=True)}
+    def _tally(self, file: AudioFile) -> Tally:
+        return tally_recording(file, self._fit, self._canvas, self._unit)
 
 
 def open_recording(path: PathLike, fit: Fit) -> AudioFile:
-    """The file, if by its header it can be what was fitted."""
+    """What was fitted, which may be a part of the file at `path`."""
+    source = Source.from_info(fit.info | {"source": os.fspath(path)})
+    return _checked(source.open(), fit)
+
+
+def _checked(file: AudioFile, fit: Fit) -> AudioFile:
+    """The file, if by its header it can be as long as the factors."""
     if fit.stft is None:
-        raise InputError(f"{path}: these factors do not say which STFT made them")
-    file = AudioFile(path)
+        raise InputError(f"{file.path}: these factors do not say which STFT made them")
     rate = fit.stft.sample_rate or file.sample_rate
     seconds, fitted = file.samples / file.sample_rate, fit.frames * fit.stft.hop / rate
     # The headers of lossy and cut files give only a rough length.
     slack = fit.stft.hop / rate + 0.2 + 0.1 * fitted
     if abs(seconds - fitted) > slack and not fit.info.get("warning"):
-        raise InputError(f"{path} lasts {seconds:.1f} s, but the factors cover {fitted:.1f} s")
+        raise InputError(f"{file.path} lasts {seconds:.1f} s, but the factors cover {fitted:.1f} s")
     return file
 
 
-def _sources(
-    fit: Fit, canvas: Canvas, unit: float, stems: Mapping[str, PathLike], groups: Groups | None
-) -> list[Row]:
-    """Measured from their files, so that each row shows what its player plays."""
-    tallies = [tally_recording(open_recording(p, fit), fit, canvas, unit) for p in stems.values()]
-    images = [tally.image for tally in tallies]
-    peak = max((float(image.max()) for image in images), default=0)
-    rows = []
-    for n, (name, tally, share) in enumerate(zip(stems, tallies, _shares(tallies), strict=True)):
-        spectra = [canvas.spectra("Mean spectrum", tally.spectrum, colour(n))]
-        picture = canvas.picture("Spectrogram", canvas.decibels(images[n], peak), _DEPTH)
-        courses = [picture, canvas.envelope("Level", tally.level, colour(n))]
-        members = ", ".join(map(str, groups[n])) if groups else ""
-        row = Row(name, colour(n), spectra, courses, note=members and f"components {members}")
-        rows.append(_measured(row, canvas, tally, share, name))
-    return sorted(rows, key=lambda row: -row.share)
-
-
-def _shares(tallies: Sequence[Tally]) -> np.ndarray:
-    energies = np.array([float(tally.energies.sum()) for tally in tallies])
-    return energies / (energies.sum() or 1)
-
-
-def _measured(row: Row, canvas: Canvas, tally: Tally, share: float, stem: str | None) -> Row:
-    centroid, entry = tally.centroid(canvas), tally.entry(canvas)
-    return replace(row, share=float(share), centroid=centroid, entry=entry, stem=stem)
+def _census(fit: Fit, sources: Sequence[Row], loose: Sequence[Row], silent: int) -> str:
+    """The sentence that says what the fit found."""
+    count = counted(fit.n_components, "component")
+    if not fit.frames:
+        return f"A dictionary of {count}."
+    if silent == fit.n_components:
+        return "The recording is silent."
+    if sources:
+        shares = [f"{row.name} ({row.share:.0%})" for row in sources]
+        return (
+            f"{counted(len(sources), 'source')}, with their shares of the energy: {listed(shares)}."
+        )
+    count += f", {silent} of them silent" if silent else ""
+    if len(loose) == 1:
+        return f"{count}."
+    top = loose[0]
+    name = f"{top.name} ({top.note})" if top.note else top.name
+    return f"{count}. The loudest is {name}, with {top.share:.0%} of the energy."
 
 
 def _spectrograms(canvas: Canvas, heard: Tally | None, model: Tally) -> list[Chart]:
@@ -160,7 +157,7 @@ def _spectrograms(canvas: Canvas, heard: Tally | None, model: Tally) -> list[Cha
     levels = {title: canvas.decibels(image, peak) for title, image in images.items()}
     # A matrix that is no spectrogram may span far less than audio does.
     span = -min(float(level.min()) for level in levels.values())
-    depth = min(max(10, 10 * math.ceil(span / 10)), _DEPTH)
+    depth = min(max(10, 10 * math.ceil(span / 10)), DEPTH_DB)
     return [canvas.picture(title, level, depth) for title, level in levels.items()]
 
 

@@ -1,6 +1,6 @@
 """The little that the charts need of a component or a recording, gathered a piece at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -23,6 +23,13 @@ class Tally:
     level: Tensor  # [frames], in V's units
     energies: Tensor  # [frames]
     image: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # [rows, columns] of means
+
+    @classmethod
+    def sum(cls, parts: Sequence["Tally"]) -> "Tally":
+        """Energies add, so that the shares of any grouping come to 1."""
+        columns = zip(*((part.spectrum, part.level, part.energies) for part in parts), strict=True)
+        spectrum, level, energies = (torch.stack(values).sum(0) for values in columns)
+        return cls(spectrum, level, energies)
 
     def centroid(self, canvas: Canvas) -> float:
         energies = self.spectrum.double().numpy() ** (2 / canvas.power)

@@ -1,7 +1,9 @@
 """What each model shows of itself. A model with no view of its own gets the plain one."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,39 +13,45 @@ from tfnmf.engine import Fit
 from tfnmf.models.arma import ARMAFit
 from tfnmf.models.shifted import ShiftedFit
 from tfnmf.report.canvas import Canvas
-from tfnmf.report.charts import ON_IMAGE, Axis, Chart, Curve, colour
+from tfnmf.report.charts import ON_IMAGE, Axis, Chart, Curve, colour, note_name
+from tfnmf.report.naming import fundamental
+from tfnmf.report.places import place_charts
 from tfnmf.report.tallies import Tally
 
 _AUDIBLE = 0.02  # of a component's peak amplitude
 _IN_USE = 0.05  # of a spectrum's gain
 _MOST_CURVES = 6
+_SELDOM = 0.01  # of the gain of the shift that is used most
+_MARGIN = 6  # shifts
 
 
 class View:
     """A template and an activation for each component."""
 
-    def __init__(self, fit: Fit, canvas: Canvas) -> None:
-        self.fit, self.factors, self.canvas = fit, fit.factors, canvas
+    def __init__(self, fit: Fit, canvas: Canvas, colours: Sequence[str]) -> None:
+        self.fit, self.factors, self.canvas, self.colours = fit, fit.factors, canvas, colours
 
-    def details(self, whole: Tally) -> list[Chart]:
-        """Charts of the fit as a whole."""
-        return []
+    def details(self, whole: Tally, names: Sequence[str]) -> tuple[list[Chart], list[str]]:
+        """Charts of the fit as a whole, and what they say in words. `names` are the components'."""
+        return [], []
 
     def spectra(self, index: int, tally: Tally) -> list[Chart]:
         if "templates" not in self.factors:
-            return [self.canvas.spectra("Mean spectrum", tally.spectrum, colour(index))]
-        return [self.canvas.spectra("Template", self.shape("templates")[:, index], colour(index))]
+            return [self.canvas.spectra("Mean spectrum", tally.spectrum, self.colours[index])]
+        return [
+            self.canvas.spectra("Template", self.shape("templates")[:, index], self.colours[index])
+        ]
 
     def shape(self, name: str) -> Tensor:
         """A factor of spectra [bins, n], as it is drawn."""
         return self.factors[name]
 
     def courses(self, index: int, tally: Tally) -> list[Chart]:
-        return [self.canvas.envelope("Activation", tally.level, colour(index))]
+        return [self.canvas.envelope("Activation", tally.level, self.colours[index])]
 
     def mean_spectrum(self, index: int, tally: Tally) -> list[Chart]:
         """How a component sounds, where no single factor says so. A dictionary has none."""
-        chart = self.canvas.spectra("Mean spectrum", tally.spectrum, colour(index))
+        chart = self.canvas.spectra("Mean spectrum", tally.spectrum, self.colours[index])
         return [chart] if self.fit.frames else []
 
     @cached_property
@@ -58,15 +66,30 @@ class View:
         chart = self.canvas.picture(title, self.canvas.decibels(self.canvas.rows(spectra)))
         return replace(chart, x=Axis.counting(unit, spectra.shape[1]))
 
-    def gains(self, title: str, y: Axis, gains: Tensor) -> Chart:
-        """Gains [n, frames] as an image."""
-        levels = self.canvas.decibels(self.canvas.peaks(gains).numpy())
-        return replace(self.canvas.picture(title, levels, 40), y=y)
+    def gains(self, title: str, y: Axis, gains: Tensor, tint: str) -> Chart:
+        """Gains [n, frames] as an image, in which a few loud moments do not pale the rest."""
+        peaks = self.canvas.peaks(gains).numpy()
+        loud = max(np.quantile(peaks.max(0), 0.8), _AUDIBLE**self.canvas.power * peaks.max())
+        chart = self.canvas.picture(title, self.canvas.decibels(peaks, loud), 30)
+        return replace(chart, y=y, tint=tint)
+
+    def pitch_track(self, title: str, hertz: np.ndarray) -> tuple[list[Chart], list[str]]:
+        """From a pitch for each column, which is NaN where nothing is sung or played."""
+        voiced = np.isfinite(hertz)
+        if not voiced.any():
+            return [], [f"No {title.lower()} was found."]
+        axis = Axis.pitches(float(np.nanmin(hertz)) / 1.15, float(np.nanmax(hertz)) * 1.15)
+        track = Curve(self.canvas.times, hertz, self.colours[0], "dots")
+        low, high = map(note_name, np.nanquantile(hertz, [0.05, 0.95]))
+        span = f"at {low}" if low == high else f"between {low} and {high}"
+        finding = f"The {title.lower()} covers {voiced.mean():.0%} of the time, mostly {span}."
+        return [Chart(title, self.canvas.time, axis, [track])], [finding]
 
 
 class ARMAView(View):
     def spectra(self, index: int, tally: Tally) -> list[Chart]:
-        return super().spectra(index, tally) + self.mean_spectrum(index, tally)
+        # The template alone is not what is heard: it can trade any fixed spectrum with the filters.
+        return self.mean_spectrum(index, tally) or super().spectra(index, tally)
 
     def courses(self, index: int, tally: Tally) -> list[Chart]:
         canvas = self.canvas
@@ -91,7 +114,7 @@ class ARMAView(View):
         fit = self.sampled
         assert isinstance(fit, ARMAFit)
         in_bins = fit.model.n_fft or max(2 * (fit.bins - 1), 1)
-        return fit.resonances(None if self.canvas.frequency.unit == "Hz" else in_bins)
+        return fit.resonances(None if self.canvas.has_units else in_bins)
 
 
 class MarkovView(View):
@@ -129,21 +152,19 @@ class ConvolutiveView(View):
 
     def courses(self, index: int, tally: Tally) -> list[Chart]:
         return [
-            self.canvas.envelope("Activation", self.factors["activations"][index], colour(index))
+            self.canvas.envelope(
+                "Activation", self.factors["activations"][index], self.colours[index]
+            )
         ]
 
 
 class ShiftedView(View):
-    def details(self, whole: Tally) -> list[Chart]:
-        fit, canvas = self.sampled, self.canvas
-        if not (isinstance(fit, ShiftedFit) and fit.frames and self._per_octave):
-            return []
-        pitch = np.where(canvas.amplitude(whole.level) > _AUDIBLE, fit.pitch().numpy(), np.nan)
-        if np.isnan(pitch).all():
-            return []
-        low, high = float(np.nanmin(pitch)) / 1.15, float(np.nanmax(pitch)) * 1.15
-        track = Curve(canvas.times, pitch, colour(0), "dots")
-        return [Chart("Pitch track", canvas.time, Axis("Hz", low, high, low / 100), [track])]
+    def details(self, whole: Tally, names: Sequence[str]) -> tuple[list[Chart], list[str]]:
+        if not (self.fit.frames and self._per_octave):
+            return [], []
+        audible = self.canvas.amplitude(whole.level) > _AUDIBLE
+        pitch = cast(ShiftedFit, self.sampled).pitch().numpy()
+        return self.pitch_track("Pitch track", np.where(audible, pitch, np.nan))
 
     def shape(self, name: str) -> Tensor:
         """Without the top that the shifts in use push past the edge: no data ever shaped it."""
@@ -157,14 +178,24 @@ class ShiftedView(View):
 
     def courses(self, index: int, tally: Tally) -> list[Chart]:
         gains = self._shift_gains(index)
-        shifts = Axis.counting("bins", len(gains))
-        if self._per_octave:
-            step = 12 / self._per_octave
-            shifts = Axis("semitones", shifts.low * step, shifts.high * step)
-        return [self.gains("Gain of each shift", shifts, gains), *View.courses(self, index, tally)]
+        use = gains.sum(1)
+        used = np.flatnonzero((use >= _SELDOM * use.max()).numpy())
+        first, end = max(used[0] - _MARGIN, 0), min(used[-1] + _MARGIN + 1, len(gains))
+        low, high, octave = first - 0.5, end - 0.5, self._per_octave
+        shifts = Axis("bins", low, high, whole=True)
+        if octave and (unshifted := fundamental(self._moved(index).numpy(), self.canvas)):
+            shifts = Axis.pitches(unshifted * 2 ** (low / octave), unshifted * 2 ** (high / octave))
+        elif octave:
+            shifts = Axis("semitones", 12 * low / octave, 12 * high / octave)
+        image = self.gains("Gain of each shift", shifts, gains[first:end], self.colours[index])
+        return [image, *View.courses(self, index, tally)]
 
     def _shift_gains(self, index: int) -> Tensor:
         return self.factors["activations"][index]
+
+    def _moved(self, index: int) -> Tensor:
+        """The spectrum that a component's shifts move."""
+        return self.shape("templates")[:, index]
 
     @property
     def _per_octave(self) -> int | None:
@@ -173,7 +204,7 @@ class ShiftedView(View):
 
 
 class SourceFilterView(View):
-    def details(self, whole: Tally) -> list[Chart]:
+    def details(self, whole: Tally, names: Sequence[str]) -> tuple[list[Chart], list[str]]:
         charts = []
         for part, most in (("excitation", 1), ("filter", _MOST_CURVES)):
             spectra, title = self.shape(f"{part}s"), f"{part.title()}s"
@@ -181,16 +212,17 @@ class SourceFilterView(View):
                 charts.append(self.canvas.spectra(title, spectra, each=part))
             else:
                 charts.append(self.columns(title, part, spectra))
-        return charts
+        return charts, []
 
     def spectra(self, index: int, tally: Tally) -> list[Chart]:
         own = self.shape(f"{self._split}s")[:, index]
-        chart = self.canvas.spectra(self._split.title(), own, colour(index))
+        chart = self.canvas.spectra(self._split.title(), own, self.colours[index])
         return [chart, *self.mean_spectrum(index, tally)]
 
     def courses(self, index: int, tally: Tally) -> list[Chart]:
         gains, other = self._own_gains(index), "excitation" if self._split == "filter" else "filter"
-        image = self.gains(f"Gain of each {other}", Axis.counting(other, len(gains)), gains)
+        axis = Axis.counting(other, len(gains))
+        image = self.gains(f"Gain of each {other}", axis, gains, self.colours[index])
         return [image, *super().courses(index, tally)]
 
     def _own_gains(self, index: int) -> Tensor:
@@ -202,11 +234,40 @@ class SourceFilterView(View):
 
 
 class ShiftedSourceFilterView(ShiftedView, SourceFilterView):
-    def details(self, whole: Tally) -> list[Chart]:
-        return ShiftedView.details(self, whole) + SourceFilterView.details(self, whole)
+    def details(self, whole: Tally, names: Sequence[str]) -> tuple[list[Chart], list[str]]:
+        charts, findings = ShiftedView.details(self, whole, names)
+        return charts + SourceFilterView.details(self, whole, names)[0], findings
 
     def _shift_gains(self, index: int) -> Tensor:
         return self._own_gains(index).sum(0)
+
+    def _moved(self, index: int) -> Tensor:
+        excitations = self.shape("excitations")
+        if self._split == "excitation":
+            return excitations[:, index]
+        return excitations[:, self._own_gains(index).sum((1, 2)).argmax()]
+
+
+class LeadView(View):
+    def details(self, whole: Tally, names: Sequence[str]) -> tuple[list[Chart], list[str]]:
+        if not (self.fit.frames and self.canvas.has_units):
+            return [], []
+        melody = cast(Any, self.fit).melody()
+        return self.pitch_track("Melody", melody[:: self.canvas.stride].numpy())
+
+    def spectra(self, index: int, tally: Tally) -> list[Chart]:
+        return self.mean_spectrum(index, tally)
+
+
+class SpatialView(View):
+    def details(self, whole: Tally, names: Sequence[str]) -> tuple[list[Chart], list[str]]:
+        if not self.canvas.has_units:
+            return [], []
+        shares, delays = (values.numpy() for values in cast(Any, self.fit).places())
+        return place_charts(shares, delays, names, self.colours)
+
+    def spectra(self, index: int, tally: Tally) -> list[Chart]:
+        return self.mean_spectrum(index, tally)
 
 
 _VIEWS = {
@@ -216,8 +277,10 @@ _VIEWS = {
     "shifted": ShiftedView,
     "source_filter": SourceFilterView,
     "shifted_source_filter": ShiftedSourceFilterView,
+    "lead": LeadView,
+    "fastmnmf": SpatialView,
 }
 
 
-def view_of(fit: Fit, canvas: Canvas) -> View:
-    return _VIEWS.get(fit.model.name, View)(fit, canvas)
+def view_of(fit: Fit, canvas: Canvas, colours: Sequence[str]) -> View:
+    return _VIEWS.get(fit.model.name, View)(fit, canvas, colours)

@@ -1,0 +1,122 @@
+"""The mixer, in a real browser and from file://."""
+
+import numpy as np
+import pytest
+
+import tfnmf
+from tests.report.conftest import texts
+from tfnmf.audio import save_audio
+from tfnmf.report import write_report
+
+RATE, SECONDS = 8000, 60
+NAMES = ("low", "middle", "high")
+AUDIO = "[...document.querySelectorAll('audio')]"
+STEMS = "[...document.querySelectorAll('.strip audio')]"
+IN_SYNC = f"""{STEMS}.every((a, _, all) =>
+    !a.paused && a.currentTime > FROM && Math.abs(a.currentTime - all[0].currentTime) < 0.003)"""
+
+
+def write_page(folder, gain=1.0):
+    """Three tones, whose stems are `gain` times their parts of the input."""
+    parts = 0.2 * np.sin(np.arange(SECONDS * RATE) * np.array([[0.1], [0.5], [2.0]]))
+    stems = {name: folder / f"{name}.wav" for name in NAMES}
+    for path, part in zip(stems.values(), parts, strict=True):
+        save_audio(path, gain * part, RATE)
+    save_audio(folder / "mix.wav", parts.sum(0), RATE)
+    stft = tfnmf.STFT(256, 4096, sample_rate=RATE)
+    fit = tfnmf.NMF(3).fit(stft(parts.sum(0)), n_iter=1, stft=stft)
+    groups = [[0], [1], [2]]
+    write_report(folder / "a.html", fit, stems=stems, groups=groups, audio=folder / "mix.wav")
+    return folder / "a.html"
+
+
+@pytest.fixture(scope="module")
+def desk(tmp_path_factory):
+    return write_page(tmp_path_factory.mktemp("desk"))
+
+
+def gains(page):
+    """No player may be muted outright, since it would lose its place among the others."""
+    assert page.evaluate(f"{AUDIO}.every(a => a.volume && !a.muted)")
+    return [round(volume, 7) for volume in page.evaluate(f"{AUDIO}.map(a => a.volume)")]
+
+
+def press(page, name, button):
+    page.get_by_role("group", name=name, exact=True).get_by_role("button", name=button).click()
+
+
+def wait_in_sync(page, past):
+    page.wait_for_function(IN_SYNC.replace("FROM", str(past)), timeout=20_000)
+
+
+def test_mute_solo_level_and_the_input(visit, desk):
+    page = visit(desk)
+    assert texts(page, ".strip h3") == list(NAMES)
+    press(page, "low", "Mute")
+    assert gains(page) == [0, 1, 1]
+    page.get_by_label("Level of high").fill("-20")
+    assert gains(page) == pytest.approx([0, 1, 0.1])
+    press(page, "high", "Solo")
+    assert gains(page) == pytest.approx([0, 0, 0.1])
+    press(page, "low", "Solo")
+    assert gains(page) == pytest.approx([1, 0, 0.1])
+    page.click("#input")  # These stems add up to it.
+    assert gains(page) == [1, 1, 1]
+    page.click("#input")
+    assert gains(page) == pytest.approx([1, 0, 0.1])
+    page.get_by_label("Level of high").fill("-40")
+    assert gains(page) == [1, 0, 0]
+
+
+def test_stems_that_do_not_add_up_are_not_taken_for_the_input(visit, tmp_path):
+    page = visit(write_page(tmp_path, gain=0.9))
+    assert page.evaluate("recording.duration") == pytest.approx(SECONDS, abs=0.3)
+    assert gains(page) == [0, 1, 1, 1]
+    page.click("#input")
+    assert gains(page) == [1, 0, 0, 0]
+
+
+def test_one_transport_moves_every_stem_and_playhead(visit, desk):
+    page = visit(desk)
+    press(page, "middle", "Mute")
+    page.click("#play")
+    wait_in_sync(page, 0.1)
+    page.locator(".playable").first.click()  # in its middle
+    wait_in_sync(page, SECONDS / 2 - 1)
+    page.keyboard.press("Space")
+    assert page.evaluate(f"{AUDIO}.every(a => a.paused)")
+    time = page.evaluate(f"{AUDIO}[0].currentTime")
+    assert time < SECONDS - 10
+    assert page.inner_text("#clock") in {f"0:{int(time + d):02} / 1:00" for d in (-0.1, 0.1)}
+
+    page.set_viewport_size({"width": 1200, "height": 2000})
+    page.get_by_label("Position").fill("15")
+    page.wait_for_function(
+        """[...document.querySelectorAll('.strip .plot[data-start], .large .plot')].every(plot => {
+            const [box, head] = [plot, plot.querySelector('.playhead')].map(
+                element => element.getBoundingClientRect());
+            return head.height && Math.abs((head.left - box.left) / box.width - 0.25) < 0.01;
+        })""",
+        timeout=20_000,
+    )
+
+
+def test_a_stem_that_strays_is_brought_back_and_the_end_rewinds(visit, desk):
+    page = visit(desk)
+    page.click("#play")
+    wait_in_sync(page, 0.1)
+    page.evaluate(f"{STEMS}[2].currentTime += 5")
+    wait_in_sync(page, 0.2)
+    page.get_by_label("Position").fill(str(SECONDS - 0.25))
+    page.wait_for_function("document.querySelector('#play').textContent == 'Play'", timeout=20_000)
+    assert page.inner_text("#clock") == "0:00 / 1:00"
+
+
+def test_a_missing_stem_is_named_and_the_others_play(browser, tmp_path):
+    path = write_page(tmp_path)
+    (tmp_path / "low.wav").unlink()
+    browser.goto(path.as_uri())
+    assert "Cannot play low." in browser.get_by_role("alert").inner_text()
+    browser.click("#play")
+    browser.wait_for_function(f"{STEMS}.slice(1).every(a => a.currentTime > 0.1)", timeout=20_000)
+    browser.goto("about:blank")
