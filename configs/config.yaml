@@ -1,10 +1,10 @@
-# Every key, with its type and default, is in tfnmf/cli/schema.py.
+# Every key is in tfnmf/cli/schema.py, and starts unset. --show-config prints the values in use.
 defaults:
   - schema
-  - divergence: kl
-  - stft: magnitude
-  - model: nmf
-  - runner: local
+  - divergence: null
+  - stft: null
+  - model: null
+  - runner: null
   - _self_
   - experiment: null
   - override hydra/hydra_logging: none

@@ -1,11 +1,16 @@
-"""Writing files so that a reader never sees half of one."""
+"""Writing files so that a reader never sees half of one, and telling what they hold."""
 
 import codecs
+import hashlib
+import json
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+from tfnmf.errors import InputError
 
 PARTIAL_SUFFIX = ".tfnmf-partial"
 
@@ -32,3 +37,21 @@ def unicode_encoding(raw: bytes) -> str:
     if raw.count(0) > len(raw) // 5:
         return "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
     return "utf-8-sig"
+
+
+def make_folder(folder: Path) -> None:
+    """Create a folder for results, or say why there can be none."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError):
+        file = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+        raise InputError(f"the output needs a folder where {file} is a file") from None
+    except OSError as error:
+        raise InputError(f"cannot create {error.filename}: {error.strerror}") from None
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"no permission to write to {folder}; choose another output")
+
+
+def digest(settings: Mapping[str, Any]) -> str:
+    """A short name for plain values, by which stored results are matched to their settings."""
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]

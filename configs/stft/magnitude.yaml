@@ -1,1 +1,2 @@
 power: 1.0
+bins_per_octave: null

@@ -1,1 +1,2 @@
 power: 2.0
+bins_per_octave: null

@@ -27,11 +27,14 @@ from tfnmf import NMF, STFT, Fit, MarkovNMF, SourceFilterNMF, separate
 from tfnmf.audio import spectrogram, stream_stems
 from tfnmf.evaluation.measures import best_order
 from tfnmf.evaluation.mixtures import audio_files, load_note, melody, play
-from tfnmf.evaluation.scoring import Scorer, adapt
+from tfnmf.evaluation.scoring import Scorer, pooled
 from tfnmf.separation import MixtureMaker, Separator, Track, find_tracks, si_sdr
 from tfnmf.separation.grouping import WEIGHTS, blind_shares
 from tfnmf.separation.phase import misi
+from tfnmf.separation.plan import resolve
 from tfnmf.separation.profile import Profile
+from tfnmf.separation.request import Request
+from tfnmf.separation.routes import Recording
 from tfnmf.separation.split import Split
 
 Scores = Iterator[tuple[str, float]]
@@ -80,10 +83,11 @@ def scikit_learn(true: Tensor, rate: int, rank: int, window_ms: float) -> float:
 
 def compared(true: Tensor, rate: int = RATE, *, thorough: bool = False) -> Scores:
     """Blind grouping with its floor and its ceilings. The fit is that of `tfnmf.separate`."""
-    mixture, stft, separator = true.sum(0), magnitude(rate), Separator(len(true))
-    fit = separator.fit(mixture, rate, NMF(separator.defaults()["rank"]), stft)
+    mixture, stft = true.sum(0), magnitude(rate)
+    plan = resolve(Request(stems={"sources": len(true)}))
+    fit, route = plan.fit_alone(Recording.of(mixture, rate))
     track = Track(mixture, {str(i): stem for i, stem in enumerate(true)}, rate)
-    scorer = Scorer(fit, separator, track, ["si_sdr"])
+    scorer = Scorer(fit, route, track, ["si_sdr"])
     for name, rows in (("blind", scorer.own()), ("oracle grouping", scorer.oracle())):
         yield name, float(np.mean([row["si_sdr_improvement"] for row in rows]))
     yield "scikit-learn, 16 a source", scikit_learn(true, rate, 16 * len(true), 128)
@@ -102,9 +106,8 @@ def ablations(true: Tensor, fit: Fit) -> Scores:
     def without(*cues: str, local: bool = True, n_iter: int = 0) -> float:
         shares = blind_shares(profile, len(true), WEIGHTS | dict.fromkeys(cues, 0.0), local=local)
         split = Split.of_shares(fit, [""] * len(true), shares, profile.levels)
-        return gain(
-            true, torch.cat(list(Separator(misi=n_iter).render(split, true.sum(0), RATE)), -1)
-        )
+        blocks = Separator(misi=n_iter).route.render(split, Recording.of(true.sum(0), RATE))
+        return gain(true, torch.cat(list(blocks), -1))
 
     yield "blind, without timing cues", without(*timing, local=False)
     yield "blind, without timbre and loudness", without(*TIMBRE)
@@ -189,7 +192,8 @@ def percussion(folder: Path, names: Names) -> Scores:
     for name, track in tracks:
         if "drums" not in track.stems:
             continue
-        true = stacked(adapt(Separator("harmonic_percussive"), track)[1].stems.values())
+        _, pools = Separator("harmonic_percussive").route.references(list(track.stems))
+        true = stacked(pooled(track, pools).stems.values())
         ours = separate(true.sum(0), track.sample_rate, "harmonic_percussive")
         yield f"{name}: tfnmf", gain(true, ours, ordered=True)
         for scale in (0.25, 0.5, 1, 2):

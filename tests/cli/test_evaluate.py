@@ -157,11 +157,14 @@ def test_an_interrupted_run_loses_no_scores(tfnmf, monkeypatch):
         return load(folder)
 
     monkeypatch.setattr(Track, "load", stop_at_b)
-    for output in ("whole", "out"):
-        stopped = tfnmf("evaluate", "set", f"output={output}", *QUICK, status=130)
-        assert stopped.err.endswith("tfnmf: interrupted.\n")  # It does not resume.
-    assert scores("si_sdr", "whole") == whole
+    stopped = tfnmf("evaluate", "set", "output=out", *QUICK, status=130)
+    assert "continues from there" in stopped.err
     assert scores("si_sdr") == {key: score for key, score in whole.items() if key[0] == "a"}
+    loaded = []
+    monkeypatch.setattr(Track, "load", lambda folder: loaded.append(folder.name) or load(folder))
+    tfnmf("evaluate", "set", "output=out", *QUICK)
+    assert loaded == ["b"]
+    assert scores("si_sdr") == whole
 
 
 @pytest.mark.parametrize(

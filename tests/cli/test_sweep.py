@@ -8,7 +8,7 @@ from PIL import Image
 
 from tests.corpus.helpers import start, table, written
 from tfnmf import load
-from tfnmf.corpus import run
+from tfnmf.corpus import driver
 
 GRID = ["output=out", "-m", "stft.n_fft=256", "fit.n_iter=20"]
 
@@ -25,11 +25,30 @@ def test_a_row_a_job_a_ranking_and_a_plot(tfnmf):
         assert float(row["cost"]) == pytest.approx(np.mean([float(fit.cost) for fit in fits]))
         assert int(row["parameters"]) == round(np.mean([fit.n_parameters for fit in fits]))
         assert float(row["seconds"]) > 0
-    best = min(rows, key=lambda row: float(row["cost"]))
-    assert re.search(rf"^1\. +{best['model.rank']} +{best['divergence.beta']} ", printed, re.M)
-    assert "same divergence" in printed
+    for beta in ("1", "-0.5"):  # Each divergence has a ranking of its own.
+        alike = [row for row in rows if row["divergence.beta"] == beta]
+        alike.sort(key=lambda row: float(row["cost"]))
+        assert [row["place"] for row in alike] == ["1", "2", "3"]
+        assert len({row["group"] for row in alike}) == 1
+        assert re.search(rf"^1\. +{alike[0]['model.rank']} +{beta} ", printed, re.M)
     assert len(Image.open("out/sweep.png").getcolors(2**24)) > 10
     assert len(os.listdir("out")) == 8
+
+
+@pytest.mark.parametrize(
+    ("values", "places"),
+    [
+        ("model=nmf,arma", ["", ""]),
+        ("stft.hop=64,128", ["", ""]),
+        ("stft=magnitude,power", ["", ""]),
+        ("duration=0.5,1", ["", ""]),
+        ("model.rank=1,4", ["2", "1"]),
+    ],
+)
+def test_only_costs_in_the_same_units_are_ranked(tfnmf, values, places):
+    printed = tfnmf("decompose", "song.wav", *GRID, values).out
+    assert [row["place"] for row in table("out/sweep.csv")] == places
+    assert ("Ranking by" in printed) == any(places) != ("not ranked" in printed)
 
 
 def test_an_extended_sweep_keeps_its_finished_jobs(tfnmf):
@@ -41,14 +60,14 @@ def test_an_extended_sweep_keeps_its_finished_jobs(tfnmf):
 
 
 def test_failed_jobs_do_not_lose_the_others(tfnmf, monkeypatch):
-    work = run._Run.work
+    work = driver._Run.work
 
     def crash_at_rank_2(self, *arguments):
-        if self._job.model.rank == 2:
+        if self._job.plan.model.rank == 2:
             raise RuntimeError("out of luck")
         work(self, *arguments)
 
-    monkeypatch.setattr(run._Run, "work", crash_at_rank_2)
+    monkeypatch.setattr(driver._Run, "work", crash_at_rank_2)
     printed = tfnmf("separate", ".", *GRID, "report=false", "model.rank=0,1,2,3", status=1)
     rows = table("out/sweep.csv")
     assert [row["status"] for row in rows] == ["failed", "ok", "failed", "ok"]

@@ -5,9 +5,8 @@ import tfnmf
 from tests.corpus.helpers import write
 from tfnmf import NMF, STFT, InputError
 from tfnmf.audio import spectrogram
-from tfnmf.corpus import decompose, learn
-from tfnmf.corpus.learning import learn_dictionary
-from tfnmf.corpus.recipe import Recipe
+from tfnmf.corpus import decompose, frames, learn
+from tfnmf.corpus.jobs import learn as job
 from tfnmf.engine import DictionaryLearner
 
 SMALL = STFT(256, 64, power=1)
@@ -31,7 +30,8 @@ def test_a_corpus_larger_than_the_pool_is_seen_whole_in_each_pass(tmp_path, monk
         write(tmp_path / f"{number}.wav", 2, number)
     seen, update = [], DictionaryLearner.update
     monkeypatch.setattr(DictionaryLearner, "update", lambda s, V: seen.append(V) or update(s, V))
-    learn_dictionary(tmp_path, Recipe(NMF(2), SMALL), passes=2, batch_frames=500, memory="1MB")
+    monkeypatch.setattr(job, "_POOL_BYTES", 500_000)
+    learn(tmp_path, NMF(2), stft=SMALL, passes=2, batch_frames=500)
     seen = list({id(V): V for V in seen}.values())  # the first is fitted from several starts
     assert max(V.shape[1] for V in seen[1:]) < 800
     totals = torch.cat(seen, -1).sum(0).sort().values
@@ -50,3 +50,37 @@ def test_a_dictionary_is_held_fixed_at_its_own_rate(music, out):
     assert torch.equal(fit.factors["templates"][:, :3], dictionary.factors["templates"])
     with pytest.raises(InputError, match=r"n_fft=256.*n_fft=512"):
         decompose(music, out, dictionary=dictionary, stft=STFT(512, 64, power=1))
+
+
+@pytest.mark.parametrize(
+    ("model", "pool_bytes", "stop_at"),
+    [(NMF(2), 2**29, 7), (NMF(2), 60_000, 6), (NMF(2), 60_000, 10), (tfnmf.ARMANMF(1), 2**29, 8)],
+)
+def test_a_run_that_was_cut_short_ends_as_a_whole_one(
+    music, out, monkeypatch, model, pool_bytes, stop_at
+):
+    monkeypatch.setattr(job, "_POOL_BYTES", pool_bytes)
+    options = {"stft": STFT(256, 64), "passes": 3, "batch_frames": 60}
+    updates, update, decoded = [], DictionaryLearner.update, frames.FrameStream._decoded
+    limit, files = [None], []
+
+    def counted(learner, V):
+        if len(updates) == limit[0]:
+            raise KeyboardInterrupt
+        updates.append(V)
+        update(learner, V)
+
+    monkeypatch.setattr(DictionaryLearner, "update", counted)
+    whole, total = learn(music, model, **options), len(updates)
+    updates.clear()
+    limit[0] = stop_at
+    with pytest.raises(KeyboardInterrupt):
+        learn(music, model, **options, checkpoint=out)
+    limit[0] = None
+    monkeypatch.setattr(frames.FrameStream, "_decoded", lambda *x: files.append(x) or decoded(*x))
+    resumed = learn(music, model, **options, checkpoint=out)
+    assert len(updates) == total
+    assert len(files) < 3 * 6
+    torch.testing.assert_close(resumed.factors["templates"], whole.factors["templates"])
+    torch.testing.assert_close(resumed.history, whole.history)
+    assert not list(out.iterdir())

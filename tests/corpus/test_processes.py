@@ -12,11 +12,9 @@ import torch
 import tfnmf
 from tests.corpus.helpers import corpus, start, table, wait_for, written
 from tfnmf.cli import main
-from tfnmf.corpus import launching
-from tfnmf.corpus.batching import Item
-from tfnmf.corpus.dispatch import WorkerDied, dispatch
-from tfnmf.corpus.results import Row
-from tfnmf.inputs.finding import Source
+from tfnmf.runners import processes
+from tfnmf.runners.base import WorkerDied
+from tfnmf.runners.scheduling import schedule
 
 FILES = 60
 # A small budget makes many batches, so that there is a middle of the run to strike in.
@@ -95,8 +93,8 @@ def descendants(process, title):
 
 
 def test_a_driver_with_threads_starts_new_interpreters(music, reference, out, monkeypatch):
-    monkeypatch.setattr(launching.threading, "active_count", lambda: 2)
-    monkeypatch.setattr(launching, "_fork", None)
+    monkeypatch.setattr(processes.threading, "active_count", lambda: 2)
+    monkeypatch.setattr(processes, "ProcessPoolExecutor", None)
     assert main(["decompose", str(music), f"output={out}", *SETTINGS, "runner.workers=2"]) == 0
     assert_complete(out, reference)
 
@@ -155,12 +153,12 @@ class Fragile:
         self.ready.set_result(None)
 
     def submit(self, batch):
-        self.dead |= any(item.source.name == "poison" for item in batch)
+        self.dead |= "poison" in batch
         future = Future()
         if self.dead:
             future.set_exception(WorkerDied())
         else:
-            future.set_result([Row(item.source.path, "ok") for item in batch])
+            future.set_result("done")
         return future
 
     def close(self):
@@ -169,13 +167,10 @@ class Fragile:
 
 def test_a_file_that_kills_workers_fails_alone():
     names = ["a", "poison", *"bcdefghijk"]
-    items = [Item(Source(name, name), None, 1, 1, 1, 1) for name in names]
-    rows = []
-    dispatch(
-        [items[n : n + 3] for n in range(0, 12, 3)], [Fragile], lambda _, new: rows.extend(new)
-    )
-    assert sorted(row.path for row in rows) == sorted(names)
-    assert [row.path for row in rows if row.status == "failed"] == ["poison"]
+    seen = []
+    batches = [names[n : n + 3] for n in range(0, 12, 3)]
+    schedule(batches, [Fragile], 2, lambda batch, result: seen.extend((x, result) for x in batch))
+    assert sorted(seen) == sorted((name, None if name == "poison" else "done") for name in names)
 
 
 def test_workers_that_cannot_start_stop_the_run():
@@ -186,4 +181,4 @@ def test_workers_that_cannot_start_stop_the_run():
         return worker
 
     with pytest.raises(WorkerDied, match="could not start: no torch"):
-        dispatch([[None]], [stillborn], print)
+        schedule([[None]], [stillborn], 2, print)

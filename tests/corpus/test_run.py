@@ -13,9 +13,9 @@ import tfnmf
 from tests.corpus.helpers import RATE, corpus, sound, table, write, written
 from tfnmf import NMF, STFT, InputError
 from tfnmf.corpus import LocalRunner, decompose, progress, separate
-from tfnmf.corpus.job import Job
 from tfnmf.runners import devices
 from tfnmf.separation import Separator
+from tfnmf.separation.plan import Plan
 
 SMALL = {"model": NMF(2), "stft": STFT(256, 64, power=1), "n_iter": 10, "tol": 0}
 
@@ -27,8 +27,13 @@ def run(inputs, output, **options):
 @pytest.fixture
 def batches(monkeypatch):
     """The lengths of the items in each call of the fit."""
-    seen, fit = [], Job.fit
-    monkeypatch.setattr(Job, "fit", lambda *call: seen.append(call[2]) or fit(*call))
+    seen, fit = [], Plan.fit
+
+    def watched(plan, route, V, stft, **keywords):
+        seen.append(keywords.get("lengths", [V.shape[-1]]))
+        return fit(plan, route, V, stft, **keywords)
+
+    monkeypatch.setattr(Plan, "fit", watched)
     return seen
 
 
@@ -140,22 +145,22 @@ def test_shards_divide_the_files_and_merge_their_indexes(tmp_path, out):
 
 
 def test_out_of_memory_halves_the_batch(music, out, monkeypatch):
-    sizes, fit = [], Job.fit
+    sizes, fit = [], Plan.fit
 
-    def small_device(job, V, *rest):
-        sizes.append(len(V))
-        if len(V) > 2:
+    def small_device(plan, route, V, stft, **keywords):
+        sizes.append(V.shape[:-2].numel())
+        if sizes[-1] > 2:
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return fit(job, V, *rest)
+        return fit(plan, route, V, stft, **keywords)
 
-    monkeypatch.setattr(Job, "fit", small_device)
+    monkeypatch.setattr(Plan, "fit", small_device)
     assert not run(music, out).failed
     assert sizes[:2] == [6, 3]
     assert len(written(out)) == 6
 
 
 def test_the_budget_sizes_batches_and_refuses_what_is_past_it(music, out, batches):
-    write(music / "longer.wav", 4)
+    write(corpus(music, 18) / "longer.wav", 4)
     write(music / "too_long.wav", 30)
     (failed,) = run(music, out, runner=LocalRunner(memory="1MB")).failed
     assert failed.path.endswith("too_long.wav")
@@ -217,8 +222,8 @@ def test_a_folder_copied_without_hidden_files_resumes(music, out):
 def test_every_visible_gpu_gets_a_worker(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (10**10, 10**11))
-    with LocalRunner()._crew(None, 100, 0, print) as crew:
-        assert [str(start.args[1]) for start in crew.starts] == ["cuda:0", "cuda:1", "cuda:2"]
+    with LocalRunner()._workers_for(None, 100, 0, print) as crew:
+        assert [str(start.args[0]) for start in crew.starts] == ["cuda:0", "cuda:1", "cuda:2"]
         assert crew.memory == 8 * 10**9
     with pytest.raises(InputError, match="the last GPU is cuda:2"):
         devices.choose_devices("cuda:3")

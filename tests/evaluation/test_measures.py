@@ -75,8 +75,8 @@ def test_oracle_grouping_sums_each_sources_components():
 def test_a_tracks_scores_are_those_of_the_plain_functions():
     true, stft = duet()[:, None], STFT(1024, 256, power=1.0, sample_rate=RATE)
     track, separator = Track(true.sum(0), {"a": true[0], "b": true[1]}, RATE), Separator(2)
-    fit = separator.fit(track.mixture, RATE, NMF(8), stft, n_iter=30)
-    scorer = Scorer(fit, separator, track, ["snr", "si_sdr"])
+    fit = NMF(8).fit(stft(track.mixture[0]), stft=stft, n_iter=30)
+    scorer = Scorer(fit, separator.route, track, ["snr", "si_sdr"])
     expected = oracle_snr(fit.components(), stft(true[:, 0]))
     assert [row["snr"] for row in scorer.oracle()] == pytest.approx(expected.tolist(), abs=1e-3)
 

@@ -8,8 +8,9 @@ from scipy.signal import fftconvolve
 
 from tests.separation.helpers import RATE, assert_sums_to, best_snr, drums, duet, snr, tune
 from tfnmf import NMF, STFT, separate
+from tfnmf.audio import spectrogram
 from tfnmf.evaluation.measures import best_order
-from tfnmf.separation import MixtureMaker, Separator, si_sdr
+from tfnmf.separation import MixtureMaker, si_sdr
 from tfnmf.separation.grouping import partition
 from tfnmf.separation.profile import Profile
 
@@ -42,7 +43,8 @@ def test_a_room_lowers_the_trust_in_positions():
     panned = torch.tensor([[1], [0.4]]) * duet(seconds=2).sum(0)
     responses = np.random.default_rng(0).normal(size=(2, 2000))
     echoing = torch.from_numpy(fftconvolve(panned.numpy(), responses, "same", axes=1)).float()
-    fit = Separator().fit(panned, RATE, NMF(12), STFT(1024, 256, power=1.0), n_iter=30)
+    stft = STFT(1024, 256, power=1.0, sample_rate=RATE)
+    fit = NMF(12).fit(spectrogram(panned, stft), stft=stft, n_iter=30)
     assert Profile.of(fit, panned).dryness == pytest.approx(1, abs=1e-3)
     assert Profile.of(fit, echoing).dryness < 0.4
 

@@ -3,7 +3,9 @@ import torch
 
 from tests.separation.helpers import RATE, assert_sums_to, drums, snr, tune
 from tfnmf import ARMANMF, NMF, STFT, InputError, MarkovNMF, separate
-from tfnmf.separation import Separator
+from tfnmf.separation.plan import resolve
+from tfnmf.separation.request import Request
+from tfnmf.separation.routes import Recording
 
 
 @pytest.mark.parametrize("model", [None, ARMANMF(ar_order=1)], ids=["nmf", "arma"])
@@ -18,7 +20,8 @@ def test_a_stem_for_each_source_in_order_of_appearance(model):
 
 def test_the_scores_zeros_stay_zero():
     audio, stft = tune("flute", 0, 2)[0][None], STFT(1024, 256, power=1.0)
-    fit = Separator(score=[("A4", 0.8, 1.2)], free=1).fit(audio, RATE, NMF(), stft, n_iter=20)
+    request = Request(NMF(), stft, {"n_iter": 20}, {"score": [("A4", 0.8, 1.2)], "free": 1})
+    fit, _ = resolve(request).fit_alone(Recording.of(audio, RATE))
     tone, gains = fit.factors["templates"][:, 0], fit.factors["activations"][0]
     seconds, bin_of = torch.arange(fit.frames) * 256 / RATE, lambda hz: round(hz * 1024 / RATE)
     assert torch.equal(gains > 0, (seconds > 0.717) & (seconds < 1.333))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+import soxr
 import torch
 from torch import Tensor
 
@@ -23,6 +24,15 @@ def as_blocks(audio: Audio) -> Iterator[Tensor]:
         if waveform.ndim > 2:
             raise InputError(f"expected audio [channels, samples], got {list(waveform.shape)}")
         yield torch.atleast_2d(waveform)
+
+
+def resampled(audio: Tensor, rate: int, target: int | None) -> Tensor:
+    """Audio [channels, samples] at another rate, with at least one sample."""
+    if target in (None, rate):
+        return audio
+    samples = soxr.resample(audio.T.cpu().numpy(), rate, target)
+    samples = np.pad(samples, ((0, int(not len(samples))), (0, 0)))
+    return torch.from_numpy(samples).T.to(audio.device)
 
 
 def stream_spectra(

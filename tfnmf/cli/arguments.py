@@ -9,10 +9,10 @@ import shlex
 from dataclasses import dataclass, field
 
 from tfnmf.cli.commands import COMMANDS
-from tfnmf.cli.hints import meant_setting, nested_keys, one_of
-from tfnmf.errors import InputError
+from tfnmf.cli.hints import meant_setting, nested_keys
+from tfnmf.errors import InputError, chosen
 
-_PATH_SETTING = re.compile(r"\+{0,2}(output|score|dictionary(?:\.[^=]+)?)=(.*)", re.S)
+_PATH_SETTING = re.compile(r"\+{0,2}(output|root|score|dictionary(?:\.[^=]+)?)=(.*)", re.S)
 _OVERRIDE = re.compile(r"(?:\+{0,2}([A-Za-z_]\w*)[\w./@-]*=.*|~([a-z_]+)[\w.]*)", re.S)
 _MOST_WORDS = 20
 _DASHES = "-–—"  # Word processors turn the first into the others.
@@ -23,7 +23,7 @@ _ALL_KEYS = {key for command in COMMANDS.values() for key in command.keys}
 class Arguments:
     command: str = ""
     inputs: list[str] = field(default_factory=list)
-    paths: dict[str, str] = field(default_factory=dict)  # output, score, dictionary[.NAME]
+    paths: dict[str, str] = field(default_factory=dict)  # output, root, score, dictionary[.NAME]
     overrides: list[str] = field(default_factory=list)
     config_dir: str | None = None
     multirun: bool = False
@@ -62,7 +62,7 @@ def _command(word: str) -> str:
             f"a command comes first, as in `tfnmf separate song.flac output=out`, not {word!r}; "
             f"choose from {', '.join(COMMANDS)}"
         )
-    return one_of("command", word, COMMANDS)
+    return chosen("command", word, COMMANDS)
 
 
 def _sort(word: str, found: Arguments) -> None:

@@ -1,8 +1,9 @@
 """Composing the Hydra tree, with errors that list the valid choices."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -14,15 +15,15 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf, open_dict
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import InterpolationResolutionError, OmegaConfBaseException
 from yaml import YAMLError
 
 from tfnmf.cli.arguments import Arguments
 from tfnmf.cli.call import Call
 from tfnmf.cli.commands import COMMANDS
-from tfnmf.cli.hints import check_key, check_root, one_of
-from tfnmf.cli.schema import Config
-from tfnmf.errors import InputError
+from tfnmf.cli.hints import check_key, check_root
+from tfnmf.cli.schema import UNSET, Config
+from tfnmf.errors import InputError, chosen
 
 _GROUPS = ("model", "divergence", "stft", "runner", "experiment")
 _PACKAGE_HINT = ". An experiment's file starts with the line `# @package _global_`"
@@ -61,7 +62,6 @@ class Composer:
                 f"hydra.searchpath=[{QuotedString(folder, Quote.single).with_quotes()}]"
             )
             self._compose([])  # which adds that folder's files to the groups' options
-        self._default_model = self._dictionary_model() or self._command.default_model
 
     def parse(self, words: Sequence[str]) -> list[Override]:
         """Overrides whose top-level keys and choices in groups are all known."""
@@ -77,18 +77,16 @@ class Composer:
             check_root(override.key_or_group, self._arguments.command)
             if override.key_or_group in ("model.name", "runner.name"):
                 raise InputError(f"write {word.replace('.name', '', 1)}, in place of {word}")
+            if word.startswith("model.beta="):
+                raise InputError("β belongs to the divergence: write divergence.beta=...")
             if override.key_or_group in _GROUPS or override.key_or_group == "hydra/launcher":
                 self._check_choice(override)
             overrides.append(override)
         return overrides
 
     def complete(self, words: Sequence[str]) -> list[str]:
-        """The overrides, after the model that this command or its dictionary implies."""
-        chosen = {word.partition("=")[0].lstrip("+") for word in words} & {"model", "experiment"}
-        implied = [f"model={self._default_model}"] if self._default_model and not chosen else []
-        # `+experiment=x` is the habit from other Hydra programs.
-        plain = [word.lstrip("+") if _key(word) in _GROUPS else word for word in words]
-        return [*implied, *plain]
+        """The overrides as Hydra is to get them."""
+        return [_for_hydra(word) for word in words]
 
     def compose(self, words: Sequence[str]) -> DictConfig:
         """The whole configuration, Hydra's own part included."""
@@ -109,52 +107,52 @@ class Composer:
             raise
 
     def call(self, words: Sequence[str], output: Path | None = None) -> Call:
-        config = self._typed(words)
-        arguments, command = self._arguments, self._command
-        usage = f"usage: tfnmf {arguments.command} {command.usage}"
-        if not arguments.inputs and arguments.command != "demo":
+        call = self._call(words, output)
+        target = output or self._arguments.paths.get("output") or self._command.default_output
+        usage = f"usage: tfnmf {call.command} {self._command.usage}"
+        if not call.inputs and call.command != "demo":
             raise InputError(f"no input was given; {usage}")
-        target = output or arguments.paths.get("output") or command.default_output
         if not target:
             raise InputError(f"say where to write with output=; {usage}")
-        if "=FILE" in command.usage and str(target).endswith(os.sep) and not os.path.isdir(target):
+        if "=FILE" in usage and str(target).endswith(os.sep) and not os.path.isdir(target):
             raise InputError(f"output={target} names a folder, and a file is wanted; {usage}")
-        return Call(
+        return call
+
+    def as_yaml(self, words: Sequence[str]) -> str:
+        from tfnmf.cli.shown import resolved_settings
+
+        return OmegaConf.to_yaml(resolved_settings(self._call(words)))
+
+    def _call(self, words: Sequence[str], output: Path | None = None) -> Call:
+        arguments, composed = self._arguments, self.compose(words)
+        target = output or arguments.paths.get("output") or self._command.default_output
+        with open_dict(composed):
+            del composed["hydra"]
+        written = _pruned(OmegaConf.to_container(composed), lambda value: value == UNSET)
+        call = Call(
             command=arguments.command,
             inputs=arguments.inputs,
-            output=Path(target),
-            config=config,
+            output=Path(target or os.devnull),
+            settings=_pruned(written, lambda value: "${" in str(value)),
             paths={key: path for key, path in arguments.paths.items() if key != "output"},
-            overrides=[word for word in self.complete(words) if not _key(word).startswith("hydra")],
+            overrides=[word for word in words if not _key(word).startswith("hydra")],
             config_dir=arguments.config_dir,
             sweep_folder=Path(arguments.paths["output"]) if output else None,
         )
-
-    def as_yaml(self, words: Sequence[str]) -> str:
-        settings = OmegaConf.structured(self._typed(words))
-        return OmegaConf.to_yaml({k: v for k, v in settings.items() if k in self._command.keys})
-
-    def _typed(self, words: Sequence[str]) -> Config:
-        composed = self.compose(words)
-        with open_dict(composed):
-            del composed["hydra"]
         with _plain_errors():
-            plain = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-            config = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), plain))
-        assert isinstance(config, Config)
-        return config
+            try:
+                values = OmegaConf.to_container(composed, resolve=True)
+            except InterpolationResolutionError:  # It may refer to a value that the library gives.
+                from tfnmf.cli.shown import resolved_settings
+
+                full = OmegaConf.merge(resolved_settings(call), written)
+                values = _only(OmegaConf.to_container(full, resolve=True), written)
+            typed = OmegaConf.to_container(OmegaConf.merge(OmegaConf.structured(Config), values))
+        return replace(call, settings=_pruned(typed, lambda value: value == UNSET))
 
     def _compose(self, words: Sequence[str]) -> DictConfig:
         with _plain_errors():
             return hydra.compose("config", [*self.base, *words], return_hydra_config=True)
-
-    def _dictionary_model(self) -> str | None:
-        for key, path in self._arguments.paths.items():
-            if key.startswith("dictionary"):
-                from tfnmf.models import load
-
-                return load(path).model.name
-        return None
 
     def _check_choice(self, override: Override) -> None:
         group = override.key_or_group
@@ -174,11 +172,33 @@ class Composer:
                     f"the launcher {choice!r} is not installed (pip install hydra-joblib-launcher "
                     f"adds joblib); choose from {', '.join(sorted(options))}"
                 )
-            one_of(group, choice.strip("'\""), sorted(options))
+            chosen(group, choice.strip("'\""), sorted(options))
 
 
 def _key(word: str) -> str:
     return word.partition("=")[0].lstrip("+~")
+
+
+def _for_hydra(word: str) -> str:
+    key = _key(word)
+    if key in _GROUPS:
+        return word.lstrip("+")  # `+experiment=x` is the habit from other Hydra programs.
+    if word.startswith("~") and not key.startswith("hydra"):
+        return f"++{key}={UNSET}"
+    # Only the model's class knows its settings, and the library checks them against it.
+    return f"++{word.lstrip('+')}" if key.startswith("model.") else word
+
+
+def _pruned(tree: Any, unwanted: Callable[[Any], bool]) -> dict[str, Any]:
+    return {
+        key: _pruned(value, unwanted) if isinstance(value, dict) else value
+        for key, value in tree.items()
+        if isinstance(value, dict) or not unwanted(value)
+    }
+
+
+def _only(tree: Any, keys: Any) -> Any:
+    return {key: _only(tree[key], keys[key]) for key in keys} if isinstance(keys, dict) else tree
 
 
 @contextmanager

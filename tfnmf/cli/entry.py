@@ -1,7 +1,6 @@
 """From the words of a call to an exit status: 0, 1 if anything failed, 2 for a wrong call."""
 
 import atexit
-import errno
 import gc
 import os
 import sys
@@ -9,12 +8,12 @@ from collections.abc import Sequence
 
 from tfnmf import __version__
 from tfnmf.cli.arguments import parse_arguments
-from tfnmf.cli.commands import load_command
+from tfnmf.cli.commands import COMMANDS, load_command
 from tfnmf.cli.help import help_text
+from tfnmf.cli.messages import complain, describe
 from tfnmf.errors import InputError
-from tfnmf.terminal import printable
 
-_RESUME = " Finished files are kept, and the same command continues from there."
+_RESUME = " Finished work is kept, and the same command continues from there."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         atexit.register(gc.freeze)  # Collecting torch's objects at exit would only delay it.
     words = list(sys.argv[1:] if argv is None else argv)
-    resume = _RESUME if words[:1] in (["decompose"], ["separate"]) else ""
+    resume = _RESUME * any(word in COMMANDS and COMMANDS[word].resumes for word in words[:1])
     try:
         return _run(words)
     except KeyboardInterrupt:
@@ -35,20 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _stop(describe(error, resume), 2 if isinstance(error, InputError) else 1)
 
 
-def describe(error: BaseException, resume: str = "") -> str:
-    """An error as a sentence for the user."""
-    if isinstance(error, InputError):
-        return str(error)
-    if isinstance(error, OSError) and error.strerror:
-        where = f" ({error.filename})" if error.filename else ""
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            return f"the disk is full{where}: {error.strerror}. Free some space.{resume}"
-        return f"{error.strerror}{where}"
-    return f"{type(error).__name__}: {error} (set TFNMF_TRACEBACK=1 to see where)"
-
-
 def _stop(message: str, status: int) -> int:
-    print(printable(f"tfnmf: {message}"), file=sys.stderr)
+    complain(f"tfnmf: {message}")
     return status
 
 

@@ -13,10 +13,14 @@ _SETTINGS = {
         ("stft=magnitude", "or power, log; a model brings its own"),
         ("stft.n_fft=2048", "also stft.hop, stft.window_ms, stft.window, stft.sample_rate"),
     ),
-    "fit": (("fit.n_iter=200", "100 for arma; also fit.tol, fit.seed, fit.restarts"),),
-    "sources": (("sources=N", "group components into N sources; or harmonic_percussive"),),
+    "fit": (("fit.n_iter=N", "also fit.tol, fit.seed, fit.restarts, fit.compile"),),
+    "start": (("start=S duration=S", "use only these seconds of each recording"),),
+    "root": (("root=DIR", "where the relative paths in a list start"),),
+    "sources": (("sources=N", "find N sources; or lead, or harmonic_percussive"),),
+    "spatial": (("spatial=true", "with sources=N, tell them apart by the microphones"),),
     "dictionary": (("dictionary=FILE", "hold learned spectra fixed; free=N adds components"),),
-    "score": (("score=FILE", "start from a list of notes"),),
+    "score": (("score=FILE", "a stem for each part of a MIDI file or table of notes"),),
+    "align": (("align=auto", "or true, false: move the score's notes to where they are played"),),
     "misi": (("misi=0", "iterations that re-estimate the stems' phase"),),
     "report": (("report=true", "false skips the pages, which is faster"),),
     "learn": (("learn.passes=N", "passes over the corpus"),),
@@ -31,7 +35,7 @@ _SETTINGS = {
     "overwrite": (("overwrite=true", "replace results made with other settings"),),
     "quiet": (("quiet=true", "print only errors"),),
 }
-_INPUT = "INPUT is an audio file, a folder, a glob or a manifest (.txt, .csv, .tsv, .jsonl)."
+_INPUT = "INPUT is an audio file, a folder, a glob, a list of recordings or an archive."
 _STATUS = "Exit status: 0, 1 if any input failed, 2 for a wrong call."
 
 
@@ -54,7 +58,7 @@ def _overview() -> list[str]:
 def _of_command(name: str) -> list[str]:
     command = COMMANDS[name]
     settings = [row for key, rows in _SETTINGS.items() if key in command.keys for row in rows]
-    options = [("--show-config", "print every setting and stop")]
+    options = [("--show-config", "print every setting as it would be used, and stop")]
     if "experiment" in command.keys:
         options.append(("--config-dir DIR", "also look there for YAML files"))
     if command.sweeps:

@@ -1,13 +1,12 @@
 """Refusing a mistyped name with what was probably meant, and the valid choices."""
 
 import difflib
-from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
 from typing import Any
 
 from tfnmf.cli.commands import COMMANDS
 from tfnmf.cli.schema import Config
-from tfnmf.errors import InputError
+from tfnmf.errors import InputError, chosen
 
 # What other audio and NMF tools call these settings.
 _ELSEWHERE = {
@@ -20,18 +19,6 @@ _ELSEWHERE = {
     "sources": ("stems",),
 }
 _INPUT_KEYS = ("i", "in", "input", "inputs", "file", "path")
-
-
-def one_of(kind: str, word: str, choices: Iterable[str]) -> str:
-    """The word, if it is among the choices; otherwise an error that lists them."""
-    choices = list(choices)
-    if word in choices:
-        return word
-    # The section that all the choices share would make any two of them look alike.
-    leaves = {choice.rpartition(".")[2]: choice for choice in choices}
-    close = difflib.get_close_matches(word.rpartition(".")[2].lower(), leaves, 1)
-    guess = leaves[close[0]] if close else ""
-    raise InputError(f"unknown {kind} {word!r}{_aside(guess)}; choose from {', '.join(choices)}")
 
 
 def _aside(guess: str) -> str:
@@ -80,16 +67,13 @@ def check_root(key: str, command: str) -> None:
 def check_key(key: str, tree: Any) -> None:
     """Refuse a key that is no single value in the nested dicts of `tree`."""
     node, parts = tree, key.split(".")
-    if key == "model.beta":
-        raise InputError("β belongs to the divergence: write divergence.beta=...")
     for depth, part in enumerate(parts):
         above = ".".join(parts[:depth])
         if not isinstance(node, dict):
             raise InputError(f"{above} has no settings inside it; write {above}=...")
         if part not in node:
-            owner = f" of model={node['name']}" if above == "model" else ""
             choices = [f"{above}.{name}" for name in node if name != "name"]
-            one_of(f"setting{owner}", f"{above}.{part}", choices)
+            chosen("setting", f"{above}.{part}", choices)
         node = node[part]
     if isinstance(node, dict) and parts[0] != "hydra":
         raise InputError(f"{key} is a section; set {', '.join(f'{key}.{name}' for name in node)}")

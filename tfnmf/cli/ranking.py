@@ -1,18 +1,19 @@
 """The end of a sweep: sweep.csv, the printed ranking and the plot."""
 
 import math
-import sys
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from tfnmf.cli.call import Call, Outcome
+from tfnmf.cli.messages import complain
 from tfnmf.files import atomic_path
 from tfnmf.tables import write_table
-from tfnmf.terminal import printable
 
 _MOST_BARS = 40
 _MOST_PRINTED_SCORES = 5
-_CHANGE_THE_COSTS_UNITS = ("model", "divergence", "stft", "experiment")
+_MOST_PANELS = 6
+_APART = "Costs of different divergences or spectrograms are not ranked against each other."
 
 
 @dataclass
@@ -33,27 +34,55 @@ class JobResult:
 
 
 def conclude(root: Path, results: list[JobResult], call: Call) -> None:
-    scored = [result for result in results if math.isfinite(result.score)]
-    ranked = sorted(scored, key=lambda r: -r.score if r.outcome.higher_is_better else r.score)
-    places = {result.folder: place for place, result in enumerate(ranked, 1)}
+    groups = _ranked_groups(results)
+    apart = len(groups) > 1
+    places = {
+        result.folder: {"place": place if len(group) > 1 or not apart else None, "group": number}
+        for number, group in enumerate(groups, 1)
+        for place, result in enumerate(group, 1)
+    }
     scores = list(dict.fromkeys(name for result in results for name in result.outcome.scores))
     rows = [
         {key.lstrip("+"): _plain(value) for key, value in result.overrides.items()}
-        | {"status": result.status, "place": places.get(result.folder)}
+        | {"status": result.status, "place": None, "group": None}
+        | places.get(result.folder, {})
         | {name: result.outcome.scores.get(name) for name in scores}
         | {"folder": result.folder, "error": result.error}
         for result in results
     ]
     write_table(root / "sweep.csv", rows)
-    if ranked:
-        call.say(_ranking(ranked))
-        _plot(root / "sweep.png", ranked)
+    if groups:
+        alone = [group[0] for group in groups if apart and len(group) == 1]
+        for group in (group for group in groups if len(group) > 1 or not apart):
+            among = f", among those with {_shared(group)}" if apart and _shared(group) else ""
+            call.say(f"\nRanking by {_title(group[0].outcome)}{among}:\n{_table(group, True)}")
+        if alone:
+            call.say(f"\nWith no other job to compare:\n{_table(alone, False)}")
+        if apart and groups[0][0].outcome.units:
+            call.say(_APART)
+        _plot(root / "sweep.png", groups)
     else:
         (root / "sweep.png").unlink(missing_ok=True)
     for result in results:
         if result.error:
-            print(printable(f"failed: {result.folder}: {result.error}"), file=sys.stderr)
-    call.say(f"See {root / 'sweep.csv'}" + f" and {root / 'sweep.png'}" * bool(ranked))
+            complain(f"failed: {result.folder}: {result.error}")
+    call.say(f"See {root / 'sweep.csv'}" + f" and {root / 'sweep.png'}" * bool(groups))
+
+
+def _ranked_groups(results: list[JobResult]) -> list[list[JobResult]]:
+    """The jobs whose scores can be compared, best first."""
+    groups: dict[tuple[str, str], list[JobResult]] = {}
+    for result in (result for result in results if math.isfinite(result.score)):
+        groups.setdefault((result.outcome.rank_by, result.outcome.units), []).append(result)
+    return [
+        sorted(group, key=lambda r: -r.score if r.outcome.higher_is_better else r.score)
+        for group in groups.values()
+    ]
+
+
+def _shared(group: list[JobResult]) -> str:
+    pairs = group[0].overrides.items()
+    return ", ".join(f"{k}={v}" for k, v in pairs if all(r.overrides[k] == v for r in group))
 
 
 def _plain(value: str) -> str | float:
@@ -72,25 +101,37 @@ def _title(outcome: Outcome) -> str:
     return f"{outcome.rank_by} ({'higher' if outcome.higher_is_better else 'lower'} is better)"
 
 
-def _ranking(ranked: list[JobResult]) -> str:
-    best = ranked[0]
+def _table(results: list[JobResult], numbered: bool) -> str:
+    best = results[0]
     names = list(dict.fromkeys([best.outcome.rank_by, *best.outcome.scores]))[:_MOST_PRINTED_SCORES]
     table = [["", *best.overrides, *names]] + [
-        [f"{place}.", *result.overrides.values()]
+        [f"{place}." * numbered, *result.overrides.values()]
         + [f"{result.outcome.scores.get(name, math.nan):.6g}" for name in names]
-        for place, result in enumerate(ranked, 1)
+        for place, result in enumerate(results, 1)
     ]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-    varied = {key.partition(".")[0] for key in best.overrides if not key.startswith("model.")}
-    if best.outcome.rank_by == "cost" and varied.intersection(_CHANGE_THE_COSTS_UNITS):
-        lines.append("Costs compare only between jobs with the same divergence and spectrogram.")
-    return "\n".join(["", f"Ranking by {_title(best.outcome)}:", *lines])
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
 
 
-def _plot(path: Path, ranked: list[JobResult]) -> None:
-    """Curves over the numeric key with the most values; without one, a bar for each job."""
+def _plot(path: Path, groups: list[list[JobResult]]) -> None:
+    """A panel for each group. Too many, or groups of one, share a panel that claims no order."""
     from matplotlib.figure import Figure
+
+    titles = [_title(group[0].outcome) for group in groups]
+    if len(groups) > 1 and (len(groups) > _MOST_PANELS or max(map(len, groups)) == 1):
+        groups = [[result for group in groups for result in group]]
+        titles = [f"{groups[0][0].outcome.rank_by} (not comparable between all jobs)"]
+    heights = [max(3.5, 1.2 + 0.35 * min(len(group), _MOST_BARS)) for group in groups]
+    figure = Figure(figsize=(8, sum(heights)), layout="constrained")
+    panels = figure.subplots(len(groups), squeeze=False, height_ratios=heights)[:, 0]
+    for axes, group, title in zip(panels, groups, titles, strict=True):
+        _draw(axes, group, title)
+    with atomic_path(path) as partial:
+        figure.savefig(partial, format="png", dpi=110)
+
+
+def _draw(axes: Any, ranked: list[JobResult], title: str) -> None:
+    """Curves over the numeric key with the most values; without one, a bar for each job."""
 
     def label(result: JobResult, without: str = "") -> str:
         pairs = [f"{key}={value}" for key, value in result.overrides.items() if key != without]
@@ -98,15 +139,13 @@ def _plot(path: Path, ranked: list[JobResult]) -> None:
 
     values = {key: {result.overrides[key] for result in ranked} for key in ranked[0].overrides}
     numeric = [key for key, seen in values.items() if len(seen) > 2 and all(map(_is_number, seen))]
-    title = _title(ranked[0].outcome)
     if numeric:
         along = max(numeric, key=lambda key: len(values[key]))
         curves: dict[str, list[tuple[float, float]]] = {}
         for result in ranked:
             point = float(result.overrides[along]), result.score
             curves.setdefault(label(result, along), []).append(point)
-        figure = Figure(figsize=(8, 4.5), layout="constrained")
-        axes = figure.add_subplot(xlabel=along, ylabel=title)
+        axes.set(xlabel=along, ylabel=title)
         for name, points in curves.items():
             axes.plot(*zip(*sorted(points), strict=True), marker="o", label=name)
         ticks = sorted(map(float, values[along]))
@@ -115,17 +154,14 @@ def _plot(path: Path, ranked: list[JobResult]) -> None:
         if len(ticks) <= 12:
             axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             axes.set_xticks([], minor=True)
-        if 1 < len(curves) <= 20:
-            figure.legend(loc="outside right upper", fontsize="small")
+        if any(curves) and len(curves) <= 20:
+            axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
         axes.grid(alpha=0.3)
     else:
         shown = ranked[:_MOST_BARS]
-        figure = Figure(figsize=(8, 1.2 + 0.35 * len(shown)), layout="constrained")
-        axes = figure.add_subplot(xlabel=title)
+        axes.set(xlabel=title)
         bars = axes.barh(range(len(shown)), [result.score for result in shown])
         axes.set_yticks(range(len(shown)), [label(result) for result in shown])
         axes.bar_label(bars, fmt="%.4g", padding=3)
         axes.invert_yaxis()
         axes.margins(x=0.15)
-    with atomic_path(path) as partial:
-        figure.savefig(partial, format="png", dpi=110)

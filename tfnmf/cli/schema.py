@@ -1,89 +1,96 @@
-"""The type and default of every setting. A model's own are in configs/model."""
+"""The type of every setting. Each starts unset (`???`), and the library gives it its value."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
+UNSET: Any = "???"
+
 
 @dataclass
 class DivergenceConfig:
-    beta: float = 1.0
+    beta: float = UNSET
 
 
 @dataclass
 class STFTConfig:
-    n_fft: int = 2048
-    hop: int | None = None  # a quarter of the window
-    window_ms: float | None = None  # in place of n_fft
-    hop_ms: float | None = None  # in place of hop
-    window: str = "hann"
-    attenuation: float = 80.0
-    power: float = 1.0
-    sample_rate: int | None = None  # each file's own
-    bins_per_octave: int | None = None  # a linear axis
-    f_min: float = 65.41
-    f_max: float | None = None
+    n_fft: int = UNSET
+    hop: int | None = UNSET  # null: a quarter of the window
+    window_ms: float | None = UNSET  # in place of n_fft
+    hop_ms: float | None = UNSET  # in place of hop
+    window: str = UNSET
+    attenuation: float = UNSET
+    power: float = UNSET
+    sample_rate: int | None = UNSET  # null: each file's own
+    bins_per_octave: int | None = UNSET  # null: a linear axis
+    f_min: float = UNSET
+    f_max: float | None = UNSET
 
 
 @dataclass
 class FitConfig:
-    n_iter: int = 200
-    tol: float = 1e-4
-    seed: int = 0
-    restarts: int = 1
-    start: str = "auto"
-    updates: str = "fast"
+    n_iter: int = UNSET
+    tol: Any = UNSET  # a number, or auto
+    seed: int = UNSET
+    restarts: int = UNSET
+    start: str = UNSET
+    updates: str = UNSET
+    compile: Any = UNSET  # auto, true or false
 
 
 @dataclass
 class RunnerConfig:
-    name: str = "local"
-    workers: int | None = None
-    memory: str | None = None
-    address: str | None = None
+    name: str = UNSET
+    workers: int | None = UNSET
+    memory: str | None = UNSET
+    address: str | None = UNSET
 
 
 @dataclass
 class LearnConfig:
-    passes: int | None = None
-    batch_frames: int = 2048
+    passes: int | None = UNSET
+    batch_frames: int = UNSET
 
 
 @dataclass
 class EvaluateConfig:
-    grouping: str = "both"  # or own (blind, or by dictionaries), or oracle
-    measures: list[str] = field(default_factory=lambda: ["snr", "si_sdr", "bss"])
+    grouping: str = UNSET
+    measures: list[str] = UNSET
 
 
 @dataclass
 class MixConfig:
-    kind: str = "melodies"
-    tracks: int = 10
-    sources: int = 2
-    drums: int = 0
-    seconds: float = 10.0
-    sample_rate: int = 16000
-    instruments: list[str] = field(default_factory=list)  # all
-    stereo: bool = False
-    seed: int = 0
+    kind: str = UNSET
+    tracks: int = UNSET
+    sources: int = UNSET
+    drums: int = UNSET
+    seconds: float = UNSET
+    sample_rate: int = UNSET
+    instruments: list[str] = UNSET
+    stereo: bool = UNSET
+    seed: int = UNSET
 
 
 @dataclass
 class Config:
-    model: dict[str, Any] = field(default_factory=dict)
+    model: dict[str, Any] = field(default_factory=dict)  # its name, and its class's arguments
     divergence: DivergenceConfig = field(default_factory=DivergenceConfig)
     stft: STFTConfig = field(default_factory=STFTConfig)
     fit: FitConfig = field(default_factory=FitConfig)
-    free: int = 0
-    sources: Any = None  # a number, or harmonic_percussive
-    misi: int = 0
-    exponent: float = 1.0
-    resynthesis: str = "mask"
-    report: bool = True
-    device: str = "auto"
+    start: float = UNSET
+    duration: float | None = UNSET
+    free: int = UNSET
+    sources: Any = UNSET  # a number, or a route's name
+    spatial: bool = UNSET
+    align: Any = UNSET  # auto, true or false
+    misi: int = UNSET
+    exponent: float = UNSET
+    resynthesis: str = UNSET
+    report: bool = UNSET
+    device: str = UNSET
     runner: RunnerConfig = field(default_factory=RunnerConfig)
-    shard: str = "0/1"
-    overwrite: bool = False
-    quiet: bool = False
+    shard: str = UNSET
+    overwrite: bool = UNSET
+    quiet: bool = UNSET
     learn: LearnConfig = field(default_factory=LearnConfig)
     evaluate: EvaluateConfig = field(default_factory=EvaluateConfig)
     mix: MixConfig = field(default_factory=MixConfig)

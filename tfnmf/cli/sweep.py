@@ -6,7 +6,6 @@ import json
 import math
 import os
 import re
-import sys
 import tempfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -21,11 +20,11 @@ from tfnmf.cli.arguments import Arguments
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.cli.commands import load_command
 from tfnmf.cli.compose import Composer
-from tfnmf.cli.entry import describe
+from tfnmf.cli.messages import complain, describe
 from tfnmf.cli.ranking import JobResult, conclude
+from tfnmf.cli.requests import logistics_of
 from tfnmf.errors import InputError
-from tfnmf.files import atomic_path
-from tfnmf.terminal import printable
+from tfnmf.files import atomic_path, make_folder
 
 MAX_JOBS = 10_000
 _LONGEST_FOLDER_NAME = 120
@@ -44,8 +43,9 @@ def sweep(arguments: Arguments, configs: Composer) -> Outcome:
         words = [*constant, *(f"{key}={value}" for key, value in result.overrides.items())]
         try:
             call = configs.call(words, root / result.folder)
-            call.recipe(), call.runner(), call.shard()
-            jobs.append((result, configs.complete(words), call))
+            load_command(call.command).make_job(call).check()
+            logistics_of(call)
+            jobs.append((result, words, call))
         except InputError as error:
             result.error = str(error)
     if not jobs:
@@ -53,22 +53,20 @@ def sweep(arguments: Arguments, configs: Composer) -> Outcome:
     if missing := [item for item in arguments.inputs if not _may_exist(item)]:
         raise InputError(f"{missing[0]!r} does not exist")
 
-    if _is_foreign(root / "sweep.csv") and not jobs[0][2].config.overwrite:
+    if _is_foreign(root / "sweep.csv") and not jobs[0][2].overwrite:
         raise InputError(
             f"{root / 'sweep.csv'} is not a sweep's; choose another output, or add overwrite=true"
         )
 
-    from tfnmf.corpus.folder import make_folder
-
     make_folder(root)
-    with tempfile.TemporaryDirectory(prefix=".sweep-", dir=root) as mailbox:
-        task = _Task([call for _, _, call in jobs], Path(mailbox).absolute(), os.getcwd())
+    with tempfile.TemporaryDirectory(prefix=".sweep-", dir=root) as outcomes:
+        task = _Task([call for _, _, call in jobs], Path(outcomes).absolute(), os.getcwd())
         try:
             _launch(configs, task, [words for _, words, _ in jobs], root)
         except Exception as error:  # a launcher's process died, and took some jobs with it
-            if not any(Path(mailbox).iterdir()):
+            if not any(Path(outcomes).iterdir()):
                 raise
-            print(printable(f"the launcher stopped: {describe(error)}"), file=sys.stderr)
+            complain(f"the launcher stopped: {describe(error)}")
         finally:
             for number, (result, _, _) in enumerate(jobs):
                 task.collect(number, result)
@@ -121,10 +119,10 @@ def _folder_name(point: dict[str, str]) -> str:
 
 @dataclass(frozen=True)
 class _Task:
-    """What the launcher calls, in any process. Each result is left in `mailbox` as it comes."""
+    """What the launcher calls, in any process. Each result is left in `outcomes` as it comes."""
 
     calls: list[Call]
-    mailbox: Path
+    outcomes: Path
     directory: str
 
     def __call__(self, _: DictConfig) -> None:
@@ -132,21 +130,21 @@ class _Task:
         call = self.calls[number]
         os.chdir(self.directory)  # a launcher may reuse a process that was started elsewhere
         call.say(f"Job {number + 1} of {len(self.calls)}: {call.output.name}")
-        letter: dict[str, object]
+        report: dict[str, object]
         try:
-            letter = {"outcome": asdict(load_command(call.command).run(call))}
+            report = {"outcome": asdict(load_command(call.command).run(call))}
         except Exception as error:
-            letter = {"error": describe(error)}
-        with atomic_path(self.mailbox / str(number)) as partial:
-            partial.write_text(json.dumps(letter, default=float))
+            report = {"error": describe(error)}
+        with atomic_path(self.outcomes / str(number)) as partial:
+            partial.write_text(json.dumps(report, default=float))
 
     def collect(self, number: int, result: JobResult) -> None:
-        path = self.mailbox / str(number)
-        letter = json.loads(path.read_text()) if path.exists() else {}
-        if "outcome" not in letter:
-            result.error = letter.get("error", "did not finish")
+        path = self.outcomes / str(number)
+        report = json.loads(path.read_text()) if path.exists() else {}
+        if "outcome" not in report:
+            result.error = report.get("error", "did not finish")
         else:
-            result.outcome = Outcome(**letter["outcome"])
+            result.outcome = Outcome(**report["outcome"])
             if failed := result.outcome.failed:
                 result.error = f"{failed} input{'s' * (failed != 1)} failed"
 
@@ -160,7 +158,9 @@ def _launch(configs: Composer, task: _Task, jobs: list[list[str]], root: Path) -
     config = configs.compose([*jobs[0], folder])
     context = HydraContext(configs.loader, Callbacks(config))
     launcher = Plugins.instance().instantiate_launcher(context, task, config)
-    for launched in launcher.launch([[*configs.base, *words] for words in jobs], 0):
+    for launched in launcher.launch(
+        [[*configs.base, *configs.complete(words)] for words in jobs], 0
+    ):
         launched.return_value  # noqa: B018 (raises what went wrong outside the job's own work)
 
 

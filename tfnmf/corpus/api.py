@@ -2,24 +2,24 @@
 
 import os
 import warnings
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 from tfnmf.audio import STFT
-from tfnmf.corpus.job import Job
-from tfnmf.corpus.learning import learn_dictionary
-from tfnmf.corpus.recipe import Recipe
+from tfnmf.corpus.driver import Logistics, run_job
+from tfnmf.corpus.jobs.base import Job
+from tfnmf.corpus.jobs.decompose import Decompose
+from tfnmf.corpus.jobs.evaluate import Evaluate
+from tfnmf.corpus.jobs.learn import Learn
+from tfnmf.corpus.jobs.separate import Separate
 from tfnmf.corpus.results import Summary
-from tfnmf.corpus.run import run_job
-from tfnmf.corpus.runners import LocalRunner, Runner
 from tfnmf.engine import Fit, Model
-from tfnmf.errors import InputError
-from tfnmf.inputs.finding import Inputs, PathLike
-from tfnmf.inputs.manifests import absolute
-from tfnmf.models import NMF, load
+from tfnmf.inputs import Inputs, PathLike, absolute
+from tfnmf.models import load
+from tfnmf.runners.base import Runner
+from tfnmf.runners.local import LocalRunner
 from tfnmf.separation import Separator
-from tfnmf.separation.routes.dictionaries import check_use
+from tfnmf.separation.request import Request
 
 
 def decompose(
@@ -30,8 +30,11 @@ def decompose(
     stft: STFT | None = None,
     dictionary: Fit | PathLike | None = None,
     free: int = 0,
+    root: PathLike | None = None,
+    start: float | str | None = None,
+    duration: float | None = None,
     runner: Runner | None = None,
-    shard: tuple[int, int] = (0, 1),
+    shard: tuple[int, int] = Logistics.shard,
     overwrite: bool = False,
     progress: bool = False,
     **fit_options: Any,
@@ -39,22 +42,25 @@ def decompose(
     """Write each input's factors to `output`, with index.csv. Finished files are skipped.
 
     Args:
-        inputs: one or several files, folders, globs or manifests.
-        model, stft: by default the dictionary's, or else those of the command line. Files are
-            resampled if the STFT has a `sample_rate`.
+        inputs: one or several files, folders, globs, lists of recordings or archives.
+        model, stft: by default the output folder's, the dictionary's, or else those of the
+            command line. Files are resampled if the STFT has a `sample_rate`.
         dictionary: a fit or factor file whose spectra are held fixed, beside `free` learned ones.
+        root: where the relative paths in a list start.
+        start, duration: the seconds of each recording to use. A `start` that is a word is the
+            fit's, as in `Model.fit`.
         runner: a `LocalRunner` (the default) or a `RayRunner`.
         shard: (index, count), to do one share of the files.
         overwrite: replace results that were made with other settings.
         progress: report on standard error.
-        fit_options: n_iter, tol, seed, restarts, start and updates, as in `Model.fit`.
+        fit_options: n_iter, tol, seed, restarts, updates and compile, as in `Model.fit`.
     """
     if isinstance(dictionary, str | os.PathLike):
         dictionary = load(dictionary)
     known = Separator(dictionaries={} if dictionary is None else {"given": dictionary}, free=free)
-    job = Job(_recipe(model, stft, known, fit_options), absolute(output))
-    runner = runner or LocalRunner()
-    return run_job(job, inputs, runner, shard=shard, overwrite=overwrite, progress=progress)
+    span = _span(root, start, duration, fit_options)
+    job = Decompose(Request.of(model, stft, known, fit_options), inputs, absolute(output), **span)
+    return _run(job, runner, shard, overwrite, progress)
 
 
 def separate(
@@ -64,21 +70,58 @@ def separate(
     *,
     stft: STFT | None = None,
     stems: Separator | None = None,
-    report: bool = True,
+    report: bool | None = None,
+    root: PathLike | None = None,
+    start: float | str | None = None,
+    duration: float | None = None,
     runner: Runner | None = None,
-    shard: tuple[int, int] = (0, 1),
+    shard: tuple[int, int] = Logistics.shard,
     overwrite: bool = False,
     progress: bool = False,
     **fit_options: Any,
 ) -> Summary:
-    """`decompose`, and also a folder for each input with its stems and (if `report`) its page.
+    """`decompose`, and also a folder for each input with its stems and its page.
 
     `stems` is a `tfnmf.separation.Separator`; by default each component is a stem.
+    `report=False` leaves the pages out.
     """
-    stems = stems or Separator()
-    job = Job(_recipe(model, stft, stems, fit_options), absolute(output), stems, report)
-    runner = runner or LocalRunner()
-    return run_job(job, inputs, runner, shard=shard, overwrite=overwrite, progress=progress)
+    span = _span(root, start, duration, fit_options)
+    request = Request.of(model, stft, stems, fit_options)
+    job = Separate(request, inputs, absolute(output), report=report, **span)
+    return _run(job, runner, shard, overwrite, progress)
+
+
+def evaluate(
+    dataset: Inputs,
+    output: PathLike,
+    model: Model | None = None,
+    *,
+    stft: STFT | None = None,
+    stems: Separator | None = None,
+    score: bool | str = False,
+    grouping: str = Evaluate.grouping,
+    measures: Sequence[str] = Evaluate.measures,
+    runner: Runner | None = None,
+    shard: tuple[int, int] = Logistics.shard,
+    overwrite: bool = False,
+    progress: bool = False,
+    **fit_options: Any,
+) -> Summary:
+    """Separate each track of a dataset and score its stems. Finished tracks are skipped.
+
+    It writes scores.csv, summary.csv and tracks.csv to `output`, and returns a row a track.
+
+    Args:
+        stems: a `tfnmf.separation.Separator`; by default as many blind sources as a track has.
+        score: True to separate each track by its own `score.*` file, or that file's name.
+        grouping: "own" (without the true stems), "oracle" (by them), or "both".
+        measures: as for `evaluate.measures` on the command line.
+
+    The other arguments are those of `decompose`.
+    """
+    asked: dict[str, Any] = {"score": score, "grouping": grouping, "measures": measures}
+    job = Evaluate(Request.of(model, stft, stems, fit_options), dataset, absolute(output), **asked)
+    return _run(job, runner, shard, overwrite, progress)
 
 
 def learn(
@@ -87,41 +130,38 @@ def learn(
     *,
     stft: STFT | None = None,
     passes: int | None = None,
-    batch_frames: int = 2048,
-    seed: int = 0,
-    device: str = "auto",
+    batch_frames: int = Learn.batch_frames,
+    seed: int | None = None,
+    root: PathLike | None = None,
+    start: float = 0.0,
+    duration: float | None = None,
+    checkpoint: PathLike | None = None,
+    device: str = Learn.device,
     progress: bool = False,
 ) -> Fit:
     """One dictionary for all inputs, as a fit of no frames. A bad file is left out with a warning.
 
     `passes` over the corpus are made in mini-batches of `batch_frames`. By default there are
-    as many as the dictionary needs to settle, and for a large corpus one.
+    as many as the dictionary needs to settle, and for a large corpus one. With a `checkpoint`
+    folder, the same call continues a run that was cut short.
     """
-    recipe = _recipe(model, stft, Separator(), {"seed": seed})
-    dictionary, summary = learn_dictionary(
-        inputs, recipe, passes=passes, batch_frames=batch_frames, device=device, progress=progress
-    )
+    request = Request.of(model, stft, None, {"seed": seed})
+    job = Learn(request, inputs, passes, batch_frames, device, root, start, duration, checkpoint)
+    dictionary, summary = job.run(progress)
     for row in summary.rows:
         if row.error or row.warning:
-            warnings.warn(row.warning or f"{row.path} was left out: {row.error}", stacklevel=2)
+            warnings.warn(row.warning or f"{row.key} was left out: {row.error}", stacklevel=2)
     return dictionary
 
 
-def _recipe(
-    model: Model | None, stft: STFT | None, stems: Separator, fit_options: Mapping[str, Any]
-) -> Recipe:
-    if not isinstance(model, Model | None) or not isinstance(stft, STFT | None):
-        raise InputError("model must be a model such as tfnmf.NMF(16), and stft a tfnmf.STFT")
-    first, suited = next(iter(stems.dictionaries.values()), None), stems.defaults()
-    model = model or (first.model if first else NMF(suited.get("rank", NMF.rank)))
-    window_ms = None
-    if first is not None:
-        if (stft := stft or first.stft) is None:
-            raise InputError("the dictionary does not say which STFT it was learned from; pass one")
-        check_use(stems.dictionaries, model, stft)
-        stft = replace(stft, sample_rate=stft.sample_rate or (first.stft or stft).sample_rate)
-    elif stft is None:
-        stft = STFT(**model.usual_spectrogram())
-        window_ms = model.usual_window_ms or suited.get("window_ms")
-    hop_ms = window_ms and window_ms / 4
-    return Recipe(model, stft, window_ms, hop_ms, fit_options, stems.dictionaries, stems.free)
+def _span(root: Any, start: Any, duration: Any, fit_options: dict[str, Any]) -> dict[str, Any]:
+    if isinstance(start, str):
+        fit_options["start"], start = start, None
+    return {"root": root, "start": start or 0.0, "duration": duration}
+
+
+def _run(
+    job: Job, runner: Runner | None, shard: tuple[int, int], overwrite: bool, progress: bool
+) -> Summary:
+    how = Logistics(runner or LocalRunner(), shard, overwrite, progress)
+    return run_job(job.resumed(overwrite), how)

@@ -1,16 +1,15 @@
 """From headers to batches: files of one rate and like length, within a memory budget."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
 
-from tfnmf.audio import STFT, AudioFile
+from tfnmf.audio import STFT
 from tfnmf.corpus.results import Row, duration
-from tfnmf.engine import Model
 from tfnmf.engine.sizing import resized
 from tfnmf.errors import InputError
-from tfnmf.inputs.finding import Source
+from tfnmf.inputs import Source
+from tfnmf.separation.plan import Plan
 
 # The spectrogram, the fit's copy of it, and a margin.
 _BYTES_PER_CELL = 9
@@ -19,8 +18,11 @@ _BYTES_PER_PARAMETER = 32
 # Larger batches gain nothing, and would make progress and resuming coarse.
 _MOST_CELLS = {False: 2**22, True: 2**27}
 _MOST_FILES = {False: 64, True: 2048}
+_FEWER_FRAMES = "raise stft.hop, lower stft.sample_rate or cut the file"
 _LEAST_FILL = 0.75
 _HEADERS_AT_ONCE = 256
+# Batches are formed among neighbours, since an archive is read fastest in its own order.
+_BATCHES_IN_A_WINDOW = 32
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,65 +35,79 @@ class Item:
     frames: int
     cells: int
     memory: int
+    planes: int = 1
+    remedy: str = ""  # the settings that would make it take less
+
+    @classmethod
+    def of(
+        cls, source: Source, plan: Plan, stft: STFT, seconds: float, channels: int, held: int = 0
+    ) -> "Item":
+        """`held` counts the bytes that are kept beside the fit."""
+        assert stft.sample_rate
+        frames, planes = stft.frames(round(seconds * stft.sample_rate)), plan.route.planes(channels)
+        model, cells = resized(plan.route.sized(plan.model)), planes * stft.bins * frames
+        restarts = plan.options.restarts
+        parameters = model.n_parameters(stft.bins, frames) * restarts
+        memory = _BYTES_PER_CELL * cells + _BYTES_PER_PARAMETER * parameters + held
+        remedy = _FEWER_FRAMES
+        if _BYTES_PER_PARAMETER * parameters > memory / 2:
+            sizes = {f"model.{name}": size for name, size in model.sizes().items()}
+            name, size = max((sizes | {"fit.restarts": restarts}).items(), key=lambda x: x[1])
+            remedy = f"most of it is for {name}={size}, so lower that"
+        return cls(source, stft, seconds, frames, cells, memory, planes, remedy)
 
 
 Batch = Sequence[Item]
 
 
-def measure(
-    sources: Sequence[Source], stft_at: Callable[[int], STFT], model: Model, restarts: int = 1
-) -> Iterator[Item | Row]:
-    """An item for each file, or a failed row where the header already rules it out."""
-    sized = resized(model)
+def measured(sources: Sequence[Source], measure: Callable[[Source], Item]) -> Iterator[Item | Row]:
+    """An item for each source, or a failed row where the header already rules it out."""
 
-    @cache
-    def transform(rate: int) -> tuple[STFT, int]:
-        stft = stft_at(rate)
-        return stft, stft.bins
-
-    def measure_one(source: Source) -> Item | Row:
+    def attempt(source: Source) -> Item | Row:
         try:
-            file = AudioFile(source.path)
-            stft, bins = transform(file.sample_rate)
-            assert stft.sample_rate
-            frames = stft.frames(file.samples * stft.sample_rate // file.sample_rate)
-            parameters = sized.n_parameters(bins, frames) * restarts
+            return measure(source)
         except Exception as error:
             return Row.failure(source, error)
-        memory = _BYTES_PER_CELL * bins * frames + _BYTES_PER_PARAMETER * parameters
-        return Item(source, stft, file.samples / file.sample_rate, frames, bins * frames, memory)
 
     # Threads hide the latency of network file systems.
     with ThreadPoolExecutor(4) as pool:
         for first in range(0, len(sources), _HEADERS_AT_ONCE):
-            yield from pool.map(measure_one, sources[first : first + _HEADERS_AT_ONCE])
+            yield from pool.map(attempt, sources[first : first + _HEADERS_AT_ONCE])
 
 
 def too_long(item: Item, budget: int) -> InputError:
     return InputError(
         f"its {duration(item.seconds)} need about {item.memory / 1e6:,.0f} MB, and the budget is "
         f"{budget / 1e6:,.0f} MB (about {duration(item.seconds * budget / item.memory)} with these "
-        "settings). Raise runner.memory or stft.hop, lower stft.sample_rate, or cut the file"
+        f"settings); {item.remedy}, or raise runner.memory"
     )
 
 
 def make_batches(
-    items: Iterable[Item], budget: int, *, on_gpu: bool, most_files: int | None = None
-) -> list[Batch]:
+    items: Sequence[Item], budget: int, *, on_gpu: bool, most_files: int
+) -> Iterator[Batch]:
     """Longest first, so that the run ends on small batches and trouble with memory shows early."""
-    most_files = min(most_files or _MOST_FILES[on_gpu], _MOST_FILES[on_gpu])
-    batches: list[list[Item]] = []
-    for item in sorted(items, key=lambda item: (item.stft.sample_rate, -item.frames)):
-        if batches:
-            longest, size = batches[-1][0], len(batches[-1]) + 1
-            if (
-                item.stft == longest.stft
-                and item.frames >= _LEAST_FILL * longest.frames
-                and size <= most_files
-                and size * longest.cells <= _MOST_CELLS[on_gpu]
-                and size * longest.memory <= budget
-            ):
+    most_files, window = (
+        min(most_files, _MOST_FILES[on_gpu]),
+        _BATCHES_IN_A_WINDOW * _MOST_FILES[on_gpu],
+    )
+
+    def takes(batch: list[Item], item: Item) -> bool:
+        longest, size = batch[0], len(batch) + 1
+        return (
+            (item.stft, item.planes) == (longest.stft, longest.planes)
+            and item.frames >= _LEAST_FILL * longest.frames
+            and size <= most_files
+            and size * longest.cells <= _MOST_CELLS[on_gpu]
+            and size * longest.memory <= budget
+        )
+
+    for first in range(0, len(items), window):
+        batches: list[list[Item]] = []
+        neighbours = items[first : first + window]
+        for item in sorted(neighbours, key=lambda x: (x.stft.sample_rate, x.planes, -x.frames)):
+            if batches and takes(batches[-1], item):
                 batches[-1].append(item)
-                continue
-        batches.append([item])
-    return sorted(batches, key=lambda batch: -batch[0].cells)
+            else:
+                batches.append([item])
+        yield from sorted(batches, key=lambda batch: -batch[0].cells)

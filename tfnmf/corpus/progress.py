@@ -6,9 +6,10 @@ from types import TracebackType
 from typing import Any
 
 from tfnmf.corpus.results import Row, duration
-from tfnmf.terminal import printable
+from tfnmf.terminal import printable, say
 
 _LINE_EVERY_SECONDS = 10.0
+_MOST_REMARKS = 10
 
 
 class Progress:
@@ -17,6 +18,7 @@ class Progress:
     def __init__(self, shown: bool) -> None:
         self.shown = shown
         self._bar: Any = None
+        self._remarks: set[str] = set()
         self._files = self._all_files = 0
         self._audio = self._all_audio = self._partly = 0.0
         self._began = self._printed = time.monotonic()
@@ -31,9 +33,11 @@ class Progress:
 
     def say(self, text: str) -> None:
         if self._bar is not None:
-            self._bar.console.print(printable(text), markup=False, highlight=False, emoji=False)
+            self._bar.console.print(
+                printable(text, sys.stderr), markup=False, highlight=False, emoji=False
+            )
         elif self.shown:
-            print(printable(text), file=sys.stderr, flush=True)
+            say(text, sys.stderr)
 
     def start(self, files: int, audio_seconds: float) -> None:
         self._all_files, self._all_audio = files, audio_seconds
@@ -53,11 +57,15 @@ class Progress:
             self._bar.start()
 
     def note(self, row: Row) -> None:
-        """Tell of a failure or a warning as it happens."""
+        """Tell of a failure or a warning as it happens, and of each remark once."""
         if row.error:
-            self.say(f"failed: {row.path}: {row.error}")
+            self.say(f"failed: {row.key}: {row.error}")
         elif row.warning:
             self.say(f"warning: {row.warning}")
+        for remark in row.remarks:
+            if remark not in self._remarks and len(self._remarks) < _MOST_REMARKS:
+                self._remarks.add(remark)
+                self.say(remark)
 
     def advance(self, files: int, audio_seconds: float) -> None:
         self._files += files

@@ -1,10 +1,16 @@
 """What a run gives back: a row an input, and their summary."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from tfnmf.errors import InputError
-from tfnmf.inputs.finding import FACTORS_SUFFIX, Source
+from tfnmf.inputs import FACTORS_SUFFIX, Source
+
+_IN_INFO = (
+    *("cost", "seconds", "sample_rate", "channels", "frames", "parameters", "iterations"),
+    *("warning", "remarks"),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,20 +30,34 @@ class Row:
     iterations: int | None = None
     fit_seconds: float | None = None
     warning: str = ""
+    _: KW_ONLY
+    part: str = ""  # what tells it from other items of the same path
+    columns: Mapping[str, Any] = field(default_factory=dict, hash=False)  # from its list
+    remarks: Sequence[str] = field(default=(), hash=False)
+
+    @property
+    def key(self) -> str:
+        return Source(self.path, "", part=self.part).key
 
     @classmethod
-    def of(cls, source: Source, info: dict[str, Any], fit_seconds: float | None = None) -> "Row":
+    def of(cls, source: Source, status: str, **values: Any) -> "Row":
+        span = {"start": source.start, "duration": source.duration}
+        columns = {**(span if any(span.values()) else {}), **source.columns}
+        return cls(source.path, status, part=source.part, columns=columns, **values)
+
+    @classmethod
+    def finished(cls, source: Source, info: dict[str, Any], fit_seconds: float | None) -> "Row":
         """The row of a finished file, from its factor file's `info`."""
-        known = {field.name: info[field.name] for field in fields(cls) if field.name in info}
+        known = {name: info[name] for name in _IN_INFO if name in info}
         factors = source.name + FACTORS_SUFFIX
-        return cls(source.path, "ok", factors=factors, fit_seconds=fit_seconds, **known)
+        return cls.of(source, "ok", factors=factors, fit_seconds=fit_seconds, **known)
 
     @classmethod
     def failure(cls, source: Source, error: BaseException | str) -> "Row":
         reason = str(error).removeprefix(f"{source.path}: ")
         if not isinstance(error, InputError | str):
             reason = f"{type(error).__name__}: {reason}"
-        return cls(source.path, "failed", " ".join(reason.split()))
+        return cls.of(source, "failed", error=" ".join(reason.split()))
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,6 @@ class DictionaryLearner:
             raise InputError("learning a dictionary needs a fixed size: replace 'auto' by a number")
         self._model, self._stft, self._options = model, stft, Options(seed=seed)
         self._factors: Factors = {}
-        self._shared: Factors = {}
         self._sums: Sums = {}
         self._costs: list[Tensor] = []
         self._first_scale = 0.0
@@ -94,13 +93,39 @@ class DictionaryLearner:
             assert isinstance(online, _RememberingRule)
             for _ in range(_JOINT_STEPS):
                 factors = model.step(factors, data, online)
-            self._costs.append(model.divergence(factors, data)[0] * scale**model.beta / V.shape[-1])
+            cost = model.divergence(factors, data)[0] * scale**model.beta / V.shape[-1]
 
         self._factors, self._sums = factors, online.present
+        self._costs.append(cost)
+
+    @property
+    def _shared(self) -> Factors:
+        """What one mini-batch hands to the next."""
+        model = self._model
         timeless = {name for name, axes in model.axes.items() if "time" not in axes}
-        self._shared = {
-            k: v for k, v in factors.items() if k in timeless or k in model.shared_state
-        }
+        return {k: v for k, v in self._factors.items() if k in timeless or k in model.shared_state}
+
+    def state(self) -> dict[str, Tensor]:
+        """All that `restored` needs to go on, once there has been an update."""
+        numbers = torch.tensor([self._options.seed, self._first_scale], dtype=torch.float64)
+        state = {"numbers": numbers, "costs": torch.stack(self._costs)}
+        state |= {f"factor.{name}": value for name, value in self._factors.items()}
+        for name, (above, below) in self._sums.items():
+            state |= {f"above.{name}": above, f"below.{name}": below}
+        return state
+
+    @classmethod
+    def restored(cls, model: Model, stft: STFT, state: dict[str, Tensor]) -> "DictionaryLearner":
+        def named(kind: str) -> Factors:
+            return {k.partition(".")[2]: v for k, v in state.items() if k.startswith(f"{kind}.")}
+
+        (seed, first_scale), factors = state["numbers"].tolist(), named("factor")
+        model = model.check_input(stft.bins, factors["activations"].shape[-1], stft)
+        learner = cls(model, stft=stft, seed=int(seed))
+        learner._factors, learner._costs = factors, list(state["costs"])
+        learner._sums = {name: (x, named("below")[name]) for name, x in named("above").items()}
+        learner._first_scale = first_scale
+        return learner
 
     def result(self) -> Fit:
         """A fit of no frames, whose `history` is each mini-batch's cost a frame."""

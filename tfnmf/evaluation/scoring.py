@@ -1,21 +1,20 @@
 """Separate a track and score the stems against the true ones."""
 
 import math
-import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from tfnmf.audio import spectrogram
+from tfnmf.audio.blocks import resampled
 from tfnmf.engine import Fit
-from tfnmf.errors import InputError
 from tfnmf.evaluation import measures
 from tfnmf.evaluation.tracks import Track
-from tfnmf.separation.routes.dictionaries import REST
-from tfnmf.separation.separator import HARMONIC_PERCUSSIVE, Separator, resampled
+from tfnmf.separation.routes import Recording, Route
 from tfnmf.separation.split import Split, frame_blocks
 
 MEASURES = {
@@ -26,71 +25,48 @@ MEASURES = {
 """What can be asked for, and the columns that it gives."""
 
 _BSS_SECONDS = 30
-_PERCUSSIVE = re.compile("drum|percuss", re.I)
+_NOTHING = 1e-5  # of the mixture's amplitude
+
+EMPTY = "(empty)"
+"""In place of the name of a stem that holds nothing."""
 
 
-def adapt(separator: Separator, track: Track) -> tuple[Separator, Track]:
-    """The separator for this track, and the track with one true stem for each stem it makes."""
-    names = list(track.stems)
-    if separator.sources == HARMONIC_PERCUSSIVE:
-        drums = [name for name in names if _PERCUSSIVE.search(name)]
-        if not 0 < len(drums) < len(names):
-            raise InputError(
-                f"its stems are {', '.join(names)}; {HARMONIC_PERCUSSIVE} needs some, but not "
-                "all, to have drum or percuss in their names"
-            )
-        pitched = [name for name in names if name not in drums]
-        return separator, _pooled(track, {"harmonic": pitched, "percussive": drums})
-    if separator.free or len(separator.dictionaries) > 1:
-        known = {k: fit for k, fit in separator.dictionaries.items() if k in names}
-        others = [name for name in names if name not in known]
-        if not known or (others and not separator.free):
-            raise InputError(
-                f"no dictionary is named {' or '.join(others)}; name each after its stem, as in "
-                f"dictionary.{others[0]}=FILE, and leave the other stems to free=N"
-            )
-        pools = {name: [name] for name in known} | ({REST: others} if others else {})
-        free = separator.free if others else 0
-        return replace(separator, dictionaries=known, free=free), _pooled(track, pools)
-    if separator.sources not in (None, len(names)):
-        raise InputError(
-            f"it has {len(names)} stems, but sources={separator.sources}; leave that out"
-        )
-    return replace(separator, sources=len(names)), track
-
-
-def _pooled(track: Track, pools: Mapping[str, list[str]]) -> Track:
+def pooled(track: Track, pools: Mapping[str, list[str]]) -> Track:
+    """The track with one true stem for each pool."""
     stems = {k: torch.stack([track.stems[name] for name in v]).sum(0) for k, v in pools.items()}
     return replace(track, stems=stems)
 
 
-def label(separator: Separator) -> str:
-    """What the separator knows of the sources."""
-    return "blind" if separator.sources else "dictionary"
-
-
 class Scorer:
-    """Scores groupings of one fit against a track, as `adapt` returned it."""
+    """Scores groupings of one fit against a track that has a true stem for each of the route's.
+
+    An empty stem has no SDR, and its limit, −∞, would decide any mean. It is scored as the mixture
+    itself, which is what someone who wanted that source is left with.
+    """
 
     def __init__(
-        self, fit: Fit, separator: Separator, track: Track, wanted: Collection[str] = MEASURES
+        self, fit: Fit, route: Route, track: Track, wanted: Collection[str] = MEASURES
     ) -> None:
         assert fit.stft
-        self._fit, self._separator, self._track, self._wanted = fit, separator, track, wanted
-        self._root, magnitude = 1 / fit.stft.power, replace(fit.stft, power=1.0)
-        stems = (
-            resampled(x, track.sample_rate, fit.stft.sample_rate) for x in track.stems.values()
-        )
-        self._magnitudes = torch.stack([spectrogram(stem, magnitude) for stem in stems])
+        self.warnings: list[str] = []
+        self._fit, self._route, self._track, self._wanted = fit, route, track, wanted
+        self._recording = Recording.of(track.mixture, track.sample_rate)
+        self._root, self._stft = 1 / fit.stft.power, replace(fit.stft, power=1.0)
+
+    @cached_property
+    def _magnitudes(self) -> Tensor:
+        rates = self._track.sample_rate, self._stft.sample_rate
+        stems = (resampled(stem, *rates) for stem in self._track.stems.values())
+        return torch.stack([spectrogram(stem, self._stft) for stem in stems])
 
     def own(self) -> list[dict[str, Any]]:
         """A row for each source, grouped without the true stems.
 
-        Those only decide which numbered estimate is compared with which source.
+        Those only decide which estimate is compared with which source, where names do not.
         """
-        track = self._track
-        split = self._separator.split(self._fit, lambda: track.mixture, track.sample_rate)
-        return self._rows(split, label(self._separator), isinstance(self._separator.sources, int))
+        split = self._route.split(self._fit, self._recording)
+        self.warnings += split.warnings
+        return self._rows(split, self._route.grouping)
 
     def oracle(self) -> list[dict[str, Any]]:
         """A row for each source, with each component given to the true stem that it fits best."""
@@ -103,20 +79,29 @@ class Scorer:
         groups = {
             k: (owners == i).nonzero()[:, 0].tolist() for i, k in enumerate(self._track.stems)
         }
-        return self._rows(Split.of_groups(fit, groups), "oracle", numbered=False)
+        return self._rows(Split.of_groups(fit, groups), "oracle")
 
     def _blocks(self) -> Iterator[tuple[slice, Tensor]]:
         return ((frames, self._magnitudes[..., frames]) for frames in frame_blocks(self._fit))
 
-    def _rows(self, split: Split, grouping: str, numbered: bool) -> list[dict[str, Any]]:
-        track, order = self._track, list(range(len(split.names)))
-        columns: dict[str, Tensor] = {}
-        if numbered or {"si_sdr", "bss"} & set(self._wanted):
-            blocks = self._separator.render(split, track.mixture, track.sample_rate)
-            estimates, true = torch.cat(list(blocks), -1), torch.stack(list(track.stems.values()))
-            if numbered:
-                order = measures.best_order(true.flatten(1), estimates.flatten(1))
-            columns = self._waveform_scores(true, estimates[order])
+    def _rows(self, split: Split, grouping: str) -> list[dict[str, Any]]:
+        track = self._track
+        estimates = torch.cat(list(self._route.render(split, self._recording)), -1)
+        true = torch.stack(list(track.stems.values()))
+        empty = [
+            not torch.linalg.vector_norm(x) > _NOTHING * track.mixture.norm() for x in estimates
+        ]
+        estimates[empty] = track.mixture
+        order = _pairing(list(track.stems), split.names, true.flatten(1), estimates.flatten(1))
+        columns = self._waveform_scores(true, estimates[order])
+        names = [EMPTY if empty[index] else split.names[index] for index in order]
+        if missed := [
+            source for source, name in zip(track.stems, names, strict=True) if name == EMPTY
+        ]:
+            self.warnings.append(
+                f"the {grouping} grouping left nothing for {' and '.join(missed)}, which is "
+                "scored as the mixture (no improvement); a higher rank may help"
+            )
         if "snr" in self._wanted:
             errors = torch.zeros(len(order), dtype=torch.float64)
             for frames, magnitudes in self._blocks():
@@ -124,7 +109,7 @@ class Scorer:
             energies = _errors(self._magnitudes, torch.zeros(()))
             columns = {"snr": measures.decibels(energies, errors)} | columns
         return [
-            {"source": source, "grouping": grouping, "stem": split.names[order[i]]}
+            {"source": source, "grouping": grouping, "stem": names[i]}
             | {name: float(values[i]) for name, values in columns.items()}
             for i, source in enumerate(track.stems)
         ]
@@ -142,6 +127,17 @@ class Scorer:
             scores = _windowed_bss(true, estimates, _BSS_SECONDS * self._track.sample_rate)
             columns |= dict(zip(MEASURES["bss"], scores, strict=True))
         return columns
+
+
+def _pairing(sources: list[str], stems: list[str], true: Tensor, estimates: Tensor) -> list[int]:
+    """The stem for each source: that of its name, or else the best of those that are left."""
+    order = {i: stems.index(source) for i, source in enumerate(sources) if source in stems}
+    unnamed = [i for i in range(len(sources)) if i not in order]
+    spare = [index for index in range(len(stems)) if index not in order.values()]
+    if unnamed:
+        best = measures.best_order(true[unnamed], estimates[spare])
+        order |= {i: spare[index] for i, index in zip(unnamed, best, strict=True)}
+    return [order[i] for i in range(len(sources))]
 
 
 def _errors(references: Tensor, estimates: Tensor) -> Tensor:

@@ -3,12 +3,14 @@
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from fnmatch import fnmatch
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from tfnmf.audio import AudioFile
+from tfnmf.audio.formats import is_audio
 from tfnmf.errors import InputError
 from tfnmf.evaluation.mixtures import MIXTURE, audio_files, subfolders
 
@@ -105,3 +107,18 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
         yield from inner
     elif files:
         yield folder
+
+
+def find_score(folder: Path, name: bool | str) -> Path:
+    """A track's own score: the file of this name or pattern, which for True is `score.*`."""
+    pattern = "score.*" if name is True else str(name)
+    files = sorted(x for x in folder.iterdir() if x.is_file() and not is_audio(x))
+    found = [x for x in files if x.name == pattern] or [
+        x for x in files if fnmatch(x.name.lower(), pattern.lower())
+    ]
+    if not found:
+        raise InputError(f"it has no score named {pattern}")
+    if len(found) > 1:
+        names = " and ".join(x.name for x in found)
+        raise InputError(f"it has the scores {names}; choose one, as in score={found[0].name}")
+    return found[0]

@@ -3,8 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from tfnmf.separation.api import separate
 from tfnmf.separation.notes import Note, read_score
-from tfnmf.separation.separator import Separator, separate
+from tfnmf.separation.separator import Separator
 
 if TYPE_CHECKING:
     from tfnmf.evaluation.measures import bss_eval, oracle_snr, si_sdr, spectrogram_snr

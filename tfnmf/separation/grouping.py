@@ -26,7 +26,7 @@ WEIGHTS = {
     "swell": -1.7,
     "position": -2.5,
 }
-"""Each cue's part in the log-odds of a common source, as fitted by scripts/tune_grouping.py."""
+"""Each cue's part in the log-odds of a common source, from scripts/benchmarks/tune_grouping.py."""
 
 _CONFIDENCE = 2.5  # of the shares in the affinities
 _EXCLUSION = 7.0  # against a source that is busy with another note

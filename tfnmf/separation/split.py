@@ -1,7 +1,7 @@
 """How a fit's components are shared out among stems."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -26,12 +26,19 @@ class Split:
     shares: [stems, components, F or 1, T or 1], the fraction of each component that a stem
         gets. They sum to 1 over the stems.
     groups: for each stem, the components of which it has the most.
+    labels: what each component is, such as "bassoon G2", if the route knows.
+    remarks, warnings: sentences for the user, on what was done and on what may be wrong.
+    files: name → text, to be written beside the stems.
     """
 
     fit: Fit
     names: list[str]
     shares: Tensor
     groups: list[list[int]]
+    labels: Sequence[str] = ()
+    remarks: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    files: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of_groups(cls, fit: Fit, groups: Mapping[str, Sequence[int]]) -> "Split":

@@ -1,4 +1,4 @@
-"""The table of commands. Each is a module here with `run(call) -> Outcome`, imported on use."""
+"""The table of commands. Each is a module here with `make_job` and `run`, imported on use."""
 
 from dataclasses import dataclass
 from importlib import import_module
@@ -13,7 +13,7 @@ class Command:
     examples: tuple[str, ...]
     keys: tuple[str, ...]  # the top-level settings that it takes
     sweeps: bool = False
-    default_model: str | None = None
+    resumes: bool = True
     default_output: str | None = None
 
 
@@ -21,7 +21,8 @@ _ANY = ("output", "quiet", "hydra")
 _MODEL = (*_ANY, "model", "divergence", "stft", "fit", "device", "experiment")
 _KNOWN = ("dictionary", "free")
 _CORPUS = ("runner", "shard", "overwrite")
-_STEMS = ("sources", "misi", "exponent", "resynthesis")
+_SPAN = ("root", "start", "duration")
+_STEMS = ("sources", "spatial", "misi", "exponent", "resynthesis")
 
 COMMANDS = {
     "demo": Command(
@@ -31,7 +32,7 @@ COMMANDS = {
         "`separate` on them. Writes to tfnmf-demo unless output= is given.",
         ("", "output=out model=nmf model.rank=8"),
         (*_MODEL, *_STEMS, "overwrite", "report"),
-        default_model="arma",
+        resumes=False,
         default_output="tfnmf-demo",
     ),
     "decompose": Command(
@@ -44,7 +45,7 @@ COMMANDS = {
             "files.csv output=out dictionary=music.safetensors shard=3/16",
             "song.flac output=out -m model.rank=4,8,16",
         ),
-        (*_MODEL, *_KNOWN, *_CORPUS),
+        (*_MODEL, *_SPAN, *_KNOWN, *_CORPUS),
         sweeps=True,
     ),
     "separate": Command(
@@ -58,7 +59,7 @@ COMMANDS = {
             "song.flac output=out sources=harmonic_percussive",
             "duet.wav output=out dictionary.flute=flute.safetensors free=8",
         ),
-        (*_MODEL, *_KNOWN, *_CORPUS, *_STEMS, "score", "report"),
+        (*_MODEL, *_SPAN, *_KNOWN, *_CORPUS, *_STEMS, "score", "align", "report"),
         sweeps=True,
     ),
     "learn": Command(
@@ -67,16 +68,17 @@ COMMANDS = {
         "Reads the corpus in mini-batches, so it may be larger than memory. Pass the result\n"
         "to decompose or separate as dictionary=FILE.",
         ("flute/ output=flute.safetensors model.rank=24",),
-        (*_MODEL, "learn", "overwrite"),
+        (*_MODEL, *_SPAN, "learn", "overwrite"),
     ),
     "evaluate": Command(
         "DATASET output=DIR",
         "score separations against reference stems",
         "DATASET has a folder for each track, with its stems and perhaps mixture.wav; `mix`\n"
         "makes one. Writes DIR/scores.csv, summary.csv and tracks.csv, with the spectrogram\n"
-        "SNR, SI-SDR and BSS Eval under blind and under oracle grouping.",
+        "SNR, SI-SDR and BSS Eval for the chosen route and for oracle grouping. score=true uses\n"
+        "each track's own score.* file. The same command again does only what is missing.",
         ("duets/ output=out", "duets/ output=out -m model=nmf,markov divergence=kl,is"),
-        (*_MODEL, *_KNOWN, *_STEMS, "evaluate", "overwrite"),
+        (*_MODEL, *_KNOWN, *_CORPUS, *_STEMS, "score", "align", "evaluate"),
         sweeps=True,
     ),
     "mix": Command(
@@ -88,6 +90,7 @@ COMMANDS = {
             "samples/ output=bands mix.sources=3 mix.drums=1 mix.stereo=true",
         ),
         (*_ANY, "mix"),
+        resumes=False,
     ),
     "report": Command(
         "FACTORS output=FILE",
@@ -95,6 +98,7 @@ COMMANDS = {
         "The page opens offline. It has players if the recording is still where it was.",
         ("out/song.flac.safetensors output=song.html",),
         _ANY,
+        resumes=False,
     ),
 }
 

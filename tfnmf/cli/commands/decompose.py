@@ -1,37 +1,45 @@
 """tfnmf decompose INPUT... output=DIR"""
 
 from pathlib import Path
+from statistics import fmean
 
 from tfnmf.cli.call import Call, Outcome
-from tfnmf.corpus.job import Job
-from tfnmf.corpus.run import run_job
-from tfnmf.inputs.manifests import absolute
+from tfnmf.cli.requests import check_all_apply, logistics_of, request_of
+from tfnmf.corpus.driver import run_job
+from tfnmf.corpus.jobs.decompose import Decompose
+from tfnmf.files import digest
+from tfnmf.inputs import absolute
+
+
+def make_job(call: Call, kind: type[Decompose] = Decompose) -> Decompose:
+    own = call.pick("root", "start", "duration", *["report"] * (kind is not Decompose))
+    job = kind(
+        request_of(call), call.inputs, absolute(call.output), words=call.settings_words, **own
+    )
+    job = job.resumed(call.overwrite)
+    check_all_apply(call, job.plan)
+    return job
 
 
 def run(call: Call) -> Outcome:
-    job = Job(call.recipe(), absolute(call.output), words=tuple(call.settings_words))
-    return run_corpus(call, job, call.output / "index.csv")
+    return run_files(call, make_job(call), call.output / "index.csv")
 
 
-def run_corpus(call: Call, job: Job, start_here: Path) -> Outcome:
-    summary = run_job(
-        job,
-        call.inputs,
-        call.runner(),
-        shard=call.shard(),
-        overwrite=call.config.overwrite,
-        progress=not call.config.quiet,
-        exclude=[call.sweep_folder] if call.sweep_folder else [],
-    )
+def run_files(call: Call, job: Decompose, start_here: Path) -> Outcome:
+    summary = run_job(job, logistics_of(call))
     done = [row for row in summary.rows if row.status == "ok"]
     call.say(f"{summary}. See {start_here if done else call.output / 'index.csv'}")
-    scores: dict[str, float] = {}
-    if done:
-        scores = {
-            "cost": sum(row.cost or 0 for row in done) / len(done),
-            "parameters": round(sum(row.parameters or 0 for row in done) / len(done)),
-            "seconds": round(sum(row.fit_seconds or 0 for row in done), 3),
-            "files": len(done),
-        }
     call.tell_of(summary.failed)
-    return Outcome(len(summary.failed), scores, rank_by="cost", higher_is_better=False)
+    if not done:
+        return Outcome(len(summary.failed))
+    scores = {
+        "cost": fmean(row.cost or 0 for row in done),
+        "parameters": round(fmean(row.parameters or 0 for row in done)),
+        "seconds": round(sum(row.fit_seconds or 0 for row in done), 3),
+        "files": len(done),
+    }
+    # A cost is that of one divergence, on one spectrogram of the same audio.
+    stft = job.plan.stft_at(done[0].sample_rate or 0).settings()
+    audio = [job.start, job.duration, job.plan.route.planes(done[0].channels or 1), len(done)]
+    units = digest({"beta": job.plan.model.beta, "stft": stft, "audio": audio})
+    return Outcome(len(summary.failed), scores, "cost", higher_is_better=False, units=units)

@@ -7,8 +7,12 @@ import numpy as np
 from tfnmf.audio import save_audio
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.cli.commands import separate
-from tfnmf.corpus.folder import make_folder
+from tfnmf.cli.requests import request_of
+from tfnmf.corpus.jobs.decompose import Decompose
 from tfnmf.errors import InputError
+from tfnmf.files import make_folder
+from tfnmf.separation import Separator
+from tfnmf.separation.routes.base import Defaults
 
 _NAME = "demo_mixture.wav"
 _RATE = 24_000
@@ -18,18 +22,35 @@ _LOW_BEATS = (4, 5, 8, 9, 12, 13)
 _ATTACK = 0.03  # seconds; a sharper one would click like the drum
 
 
+def make_job(call: Call) -> Decompose:
+    return separate.make_job(_as_separate(call))
+
+
 def run(call: Call) -> Outcome:
     others = [path for path in call.output.rglob("*.safetensors") if path.stem != _NAME]
-    if others and not call.config.overwrite:
+    if others and not call.overwrite:
         raise InputError(f"{call.output} holds other results; give the demo an output of its own")
-    separate.make_job(call).check([])  # refuses bad settings before anything is written
+    make_job(call).check()  # refuses bad settings before anything is written
     make_folder(call.output)
+    call = _as_separate(call)
+    save_audio(call.inputs[0], make_mixture(), _RATE)
+    call.say(f"Made {call.inputs[0]}: a drone with a moving resonance, plucked notes and drums")
+    return separate.run(call)
+
+
+def _as_separate(call: Call) -> Call:
+    """With ARMA, which the mixture shows off, unless something else chooses the model."""
+    model, route = call.settings["model"], Separator(**request_of(call).stems).route
+    overrides = call.overrides
+    is_chosen = "name" in model or "experiment" in call.typed_keys
+    if not is_chosen and route.defaults().model == Defaults.model:
+        model, overrides = model | {"name": "arma"}, ["model=arma", *overrides]
+    settings = call.settings | {"model": model, "overwrite": True}
     # Apart from the results, whose folder of stems has the mixture's name.
-    mixture = call.output / "input" / _NAME
-    save_audio(mixture, make_mixture(), _RATE)
-    call.say(f"Made {mixture}: a drone with a moving resonance, plucked notes and drums")
-    config = replace(call.config, overwrite=True)
-    return separate.run(replace(call, command="separate", inputs=[str(mixture)], config=config))
+    mixture = str(call.output / "input" / _NAME)
+    return replace(
+        call, command="separate", inputs=[mixture], settings=settings, overrides=overrides
+    )
 
 
 def make_parts() -> dict[str, np.ndarray]:

@@ -1,32 +1,35 @@
 """tfnmf learn INPUT... output=FILE"""
 
+import shutil
+
 from tfnmf.cli.call import Call, Outcome
-from tfnmf.corpus.folder import make_folder
-from tfnmf.corpus.learning import learn_dictionary
+from tfnmf.cli.requests import check_all_apply, request_of
+from tfnmf.corpus.jobs.learn import Learn
 from tfnmf.engine import read_info
 from tfnmf.errors import InputError
+from tfnmf.files import make_folder
 
-_UNUSED = ("fit.tol", "fit.restarts", "fit.start", "fit.updates")
+_UNUSED = ("fit.tol", "fit.restarts", "fit.start", "fit.updates", "fit.compile")
 
 
-def run(call: Call) -> Outcome:
-    config = call.config
+def make_job(call: Call) -> Learn:
     if unused := sorted(call.typed_keys.intersection(_UNUSED)):
         raise InputError(
             f"{unused[0]} does not apply to `tfnmf learn`; more learn.passes fit closer"
         )
-    recipe = call.recipe()
+    own = call.settings["learn"] | call.pick("device", "root", "start", "duration")
+    checkpoint = call.output.parent / f".{call.output.name}.checkpoints"
+    job = Learn(request_of(call), call.inputs, checkpoint=checkpoint, **own)
+    check_all_apply(call, job.plan)
+    return job
+
+
+def run(call: Call) -> Outcome:
+    job = make_job(call)
     _check_output(call)
-    dictionary, summary = learn_dictionary(
-        call.inputs,
-        recipe,
-        passes=config.learn.passes,
-        batch_frames=config.learn.batch_frames,
-        updates=config.fit.n_iter if "fit.n_iter" in call.typed_keys else None,
-        device=config.device,
-        progress=not config.quiet,
-    )
+    dictionary, summary = job.run(progress=not call.quiet)
     dictionary.save(call.output, {"command": call.command_line})
+    shutil.rmtree(str(job.checkpoint), ignore_errors=True)  # with those of abandoned settings
     call.say(f"{summary}. Use it with dictionary={call.output}")
     call.tell_of(summary.failed)
     return Outcome(len(summary.failed))
@@ -39,7 +42,7 @@ def _check_output(call: Call) -> None:
         raise InputError(
             f"{output} is a folder; name a file, such as {output / 'dictionary.safetensors'}"
         )
-    if output.exists() and output.stat().st_size and not call.config.overwrite:
+    if output.exists() and output.stat().st_size and not call.overwrite:
         try:
             replaceable = "source" not in read_info(output)
         except InputError:

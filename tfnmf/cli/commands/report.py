@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from tfnmf.cli.call import Call, Outcome
-from tfnmf.corpus.folder import make_folder
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
-from tfnmf.inputs.finding import FACTORS_SUFFIX
+from tfnmf.files import make_folder
+from tfnmf.inputs import FACTORS_SUFFIX
 from tfnmf.models import load
 from tfnmf.report import write_report
 

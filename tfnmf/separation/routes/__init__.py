@@ -1,1 +1,13 @@
 """The ways from a recording to stems, one a file."""
+
+from tfnmf.separation.routes.base import Recording, Route
+from tfnmf.separation.routes.blind import Blind
+from tfnmf.separation.routes.components import Components
+from tfnmf.separation.routes.dictionaries import Dictionaries
+from tfnmf.separation.routes.percussion import Percussion
+from tfnmf.separation.routes.score import Score
+
+__all__ = ["ROUTES", "Recording", "Route"]
+
+ROUTES: tuple[type[Route], ...] = (Score, Dictionaries, Percussion, Blind, Components)
+"""The first that is asked for is taken."""

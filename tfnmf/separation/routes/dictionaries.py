@@ -1,7 +1,8 @@
 """Several sources' dictionaries, side by side in one model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -9,10 +10,74 @@ from torch import Tensor
 from tfnmf.audio import STFT
 from tfnmf.engine import Fit, Model
 from tfnmf.errors import InputError
+from tfnmf.separation.routes.base import REST, Pools, Recording, Route, check_unnumbered, with_rest
 from tfnmf.separation.split import Split, frame_blocks
 
-REST = "rest"
-"""The stem of the free components."""
+if TYPE_CHECKING:
+    from tfnmf.separation.separator import Separator
+
+
+class Dictionaries(Route):
+    """A stem for each dictionary, which the fit holds fixed.
+
+    The only stem of one dictionary alone would be the input, so its components are split by the
+    route that would be taken without it.
+    """
+
+    name = "dictionaries"
+    takes = ("sources", "dictionaries", "free")
+
+    def __init__(self, asked: "Separator") -> None:
+        super().__init__(asked)
+        check_dictionaries(asked.dictionaries, asked.free)
+        self._groups = with_rest(members(asked.dictionaries), asked.free)
+        self._alone = replace(asked, dictionaries={}).route if len(self._groups) == 1 else None
+        if not self._alone:
+            check_unnumbered(asked, list(self._groups))
+
+    @classmethod
+    def is_asked(cls, asked: "Separator") -> bool:
+        return bool(asked.dictionaries)
+
+    def check(self, model: Model, stft: STFT) -> None:
+        check = self._alone.check if self._alone else super().check
+        check(self.sized(model), stft)
+
+    def sized(self, model: Model) -> Model:
+        if "rank" not in model.sizes():
+            return model
+        return replace(model, rank=sum(map(len, self._groups.values())))  # type: ignore[call-arg]
+
+    def start(self, model: Model, stft: STFT, V: Tensor) -> tuple[Model, dict[str, Any]]:
+        first, *others = fits = list(self.asked.dictionaries.values())
+        fixed = first.dictionary
+        for name in fixed if others else ():
+            axis = model.axes[name].index("rank")
+            fixed[name] = torch.cat([fit.factors[name].cpu() for fit in fits], axis)
+        return self.sized(model), {"fixed": fixed}
+
+    def split(self, fit: Fit, recording: Recording) -> Split:
+        if self._alone:
+            return self._alone.split(fit, recording)
+        split = Split.of_groups(fit, self._groups)
+        return reclaimed(split) if self.asked.free else split
+
+    @property
+    def grouping(self) -> str:
+        return self._alone.grouping if self._alone else "dictionary"
+
+    def references(self, names: Sequence[str]) -> tuple[dict[str, Any], Pools]:
+        if self._alone:
+            return self._alone.references(names)
+        known = {name: fit for name, fit in self.asked.dictionaries.items() if name in names}
+        others = [name for name in names if name not in known]
+        if not known or (others and not self.asked.free):
+            raise InputError(
+                f"no dictionary is named {' or '.join(others)}; name each after its stem, as in "
+                f"dictionary.{others[0]}=FILE, and leave the other stems to free=N"
+            )
+        pools = {name: [name] for name in known} | ({REST: others} if others else {})
+        return {"dictionaries": known, "free": self.asked.free if others else 0}, pools
 
 
 def check_dictionaries(dictionaries: Mapping[str, Fit], free: int) -> None:
@@ -61,21 +126,6 @@ def check_use(dictionaries: Mapping[str, Fit], model: Model, stft: STFT) -> None
                 f"dictionary {name!r} was learned with {key}={own}, but the STFT has "
                 f"{key}={asked}; leave the STFT out to use the dictionary's"
             )
-
-
-def joined(
-    dictionaries: Mapping[str, Fit], model: Model, free: int
-) -> tuple[Model, dict[str, Tensor]]:
-    """The model with room for all dictionaries and the free components, and what it holds fixed."""
-    fits = list(dictionaries.values())
-    if "rank" not in model.sizes():
-        return model, fits[0].dictionary
-    fixed = {
-        name: torch.cat([fit.factors[name].cpu() for fit in fits], model.axes[name].index("rank"))
-        for name in fits[0].dictionary
-    }
-    rank = sum(fit.n_components for fit in fits) + free
-    return replace(model, rank=rank), fixed  # type: ignore[call-arg]
 
 
 def members(dictionaries: Mapping[str, Fit]) -> dict[str, list[int]]:

@@ -1,15 +1,43 @@
 """Harmonic or percussive: each component is judged by its own spectrum and level."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from tfnmf.engine import Fit
+from tfnmf.errors import InputError
 from tfnmf.separation.cues import pitch_salience, shapes
 from tfnmf.separation.profile import EPS, Profile
+from tfnmf.separation.routes.base import LONG_WINDOW, Defaults, Pools, Recording, Route
+from tfnmf.separation.split import Split
 
 WEIGHTS = {"bias": -0.3, "smoothness": 9.3, "pitch": -4.6, "bass": 2.0, "speed": 1.5}
-"""Each trait's part in the log-odds of a drum, as fitted by scripts/tune_grouping.py."""
+"""Each trait's part in the log-odds of a drum, from scripts/benchmarks/tune_grouping.py."""
+
+
+class Percussion(Route):
+    name = "harmonic_percussive"
+    words = (name,)
+
+    def defaults(self) -> Defaults:
+        return Defaults(components=32, stft=LONG_WINDOW)
+
+    def split(self, fit: Fit, recording: Recording) -> Split:
+        profile = Profile.of(fit)
+        shares = percussive_shares(profile)
+        return Split.of_shares(fit, ["harmonic", "percussive"], shares, profile.levels)
+
+    def references(self, names: Sequence[str]) -> tuple[dict[str, Any], Pools]:
+        drums = [name for name in names if re.search("drum|percuss", name, re.I)]
+        if not 0 < len(drums) < len(names):
+            raise InputError(
+                f"its stems are {', '.join(names)}; {self.name} needs some, but not "
+                "all, to have drum or percuss in their names"
+            )
+        return {}, {"harmonic": [name for name in names if name not in drums], "percussive": drums}
 
 
 def traits(profile: Profile) -> dict[str, Tensor]:

@@ -1,8 +1,8 @@
-"""The same worker as a Ray actor."""
+"""A Ray cluster, with an actor for each worker."""
 
 import logging
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -13,14 +13,10 @@ from unittest.mock import patch
 
 import torch
 
-from tfnmf.corpus.batching import Batch
-from tfnmf.corpus.dispatch import PIPELINE_DEPTH, Start, WorkerDied
-from tfnmf.corpus.job import Job
-from tfnmf.corpus.results import Row
-from tfnmf.corpus.runners import Crew, Runner
-from tfnmf.corpus.worker import Worker
 from tfnmf.errors import InputError
+from tfnmf.runners.base import Batch, Heartbeat, Runner, Start, Task, WorkerDied, Workers
 from tfnmf.runners.devices import choose_devices, parse_memory, usable_memory
+from tfnmf.runners.pipeline import GPU_DEPTH, Pipeline
 
 _PRIVATE_CLUSTER = {
     # Despite its name, this switch keeps Ray on loopback on every system.
@@ -49,16 +45,16 @@ class RayRunner(Runner):
             raise InputError("runner=ray needs Ray: pip install ray")
 
     @contextmanager
-    def _crew(
-        self, job: Job, files: int, cells: int, within: Callable[[float], None]
-    ) -> Iterator[Crew]:
+    def _workers_for(
+        self, task: Task, items: int, cells: int, progress: Heartbeat
+    ) -> Iterator[Workers]:
         with self._connected() as ray:
             resources = ray.cluster_resources()
             on_gpu = self.device != "cpu" and resources.get("GPU", 0) >= 1
             if self.device == "cuda" and not on_gpu:
                 raise InputError("device=cuda needs a GPU, and the Ray cluster has none")
             slots = int(resources.get("GPU" if on_gpu else "CPU", 0))
-            count = min(files, self.workers or max(1, slots))
+            count = min(items, self.workers or max(1, slots))
             needs = {"num_cpus": 1, "num_gpus": int(on_gpu)}
             if self.memory:
                 memory = solo_memory = parse_memory(self.memory)
@@ -70,10 +66,11 @@ class RayRunner(Runner):
                 nodes = [node for node in nodes if node.get("CPU")] or [{"memory": 2e9, "CPU": 1}]
                 memory = int(min(node["memory"] / min(node["CPU"], count) for node in nodes))
                 solo_memory = int(min(node["memory"] for node in nodes))
-            starts: list[Start] = [partial(_Actor, job, needs)] * count
+            starts: list[Start] = [partial(_Actor, task, needs)] * count
             description = f"Ray ({count} {'GPU' if on_gpu else 'CPU'} workers)"
             solo_starts = starts if memory == solo_memory else starts[:1]
-            yield Crew(description, on_gpu, starts, memory, solo_starts, solo_memory)
+            depth = GPU_DEPTH if on_gpu else 2
+            yield Workers(description, on_gpu, depth, starts, memory, solo_starts, solo_memory)
 
     @contextmanager
     def _connected(self) -> Iterator[Any]:
@@ -116,27 +113,26 @@ def _gpu_memory() -> int:
 
 
 class _RemoteWorker:
-    def __init__(self, job: Job, device: str) -> None:
-        if not job.output.is_dir():
-            raise FileNotFoundError(f"this node does not see {job.output}; use a shared folder")
-        self._worker = Worker(job, torch.device(device))
+    def __init__(self, task: Task, device: str) -> None:
+        self._pipeline = Pipeline(task, torch.device(device))
 
     def ready(self) -> None:
         pass
 
-    def process(self, batch: Batch) -> list[Row]:
-        return self._worker.process(batch)
+    def process(self, batch: Batch) -> Any:
+        return self._pipeline.submit(batch).result()
 
 
 class _Actor:
-    def __init__(self, job: Job, needs: dict[str, int]) -> None:
+    def __init__(self, task: Task, needs: dict[str, int]) -> None:
         import ray
 
-        remote: Any = ray.remote(max_concurrency=PIPELINE_DEPTH, **needs)  # type: ignore[call-overload]
-        self._actor = remote(_RemoteWorker).remote(job, "cuda" if needs["num_gpus"] else "cpu")
+        device, at_once = ("cuda", GPU_DEPTH) if needs["num_gpus"] else ("cpu", 1)
+        remote: Any = ray.remote(max_concurrency=at_once, **needs)  # type: ignore[call-overload]
+        self._actor = remote(_RemoteWorker).remote(task, device)
         self.ready = _as_future(self._actor.ready.remote())
 
-    def submit(self, batch: Batch) -> Future[list[Row]]:
+    def submit(self, batch: Batch) -> Future[Any]:
         return _as_future(self._actor.process.remote(batch))
 
     def close(self) -> None:

@@ -3,41 +3,20 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import Any, Protocol
+from typing import Any
 
-from tfnmf.corpus.batching import Batch
-from tfnmf.corpus.results import Row
+from tfnmf.runners.base import Batch, Start, Worker, WorkerDied
 
-# A worker decodes one batch, fits another and writes a third.
-PIPELINE_DEPTH = 3
 _START_ATTEMPTS = 3
 
-
-class WorkerDied(RuntimeError):
-    """A worker's process ended while it had work."""
+Report = Callable[[Batch, Any], None]
 
 
-class Handle(Protocol):
-    """A worker as the driver sees it. Its futures raise WorkerDied if it is lost."""
-
-    ready: Future[Any]
-
-    def submit(self, batch: Batch) -> Future[list[Row]]: ...
-
-    def close(self) -> None: ...
-
-
-Start = Callable[[], Handle]
-Report = Callable[[Batch, list[Row]], None]
-
-
-def dispatch(
-    batches: Sequence[Batch], starts: Sequence[Start], report: Report, depth: int = PIPELINE_DEPTH
-) -> None:
-    """Run every batch on the workers that `starts` create, and report each one's rows.
+def schedule(batches: Sequence[Batch], starts: Sequence[Start], depth: int, report: Report) -> None:
+    """Run every batch on the workers that `starts` create, and report each one's results.
 
     A dead worker is replaced. Its batches are tried again at the end, one at a time and halved at
-    each further death, until the file that kills workers stands alone and fails.
+    each further death, until the item that kills workers stands alone. Its result is None.
     """
     with _Pool(starts) as pool:
         suspects = deque(pool.run(deque(batches), depth, report))
@@ -46,14 +25,13 @@ def dispatch(
                 if len(batch) > 1:
                     suspects += (batch[: len(batch) // 2], batch[len(batch) // 2 :])
                 else:
-                    reason = "its worker died repeatedly, perhaps killed for lack of memory"
-                    report(batch, [Row.failure(batch[0].source, reason)])
+                    report(batch, None)
 
 
 class _Pool:
     def __init__(self, starts: Sequence[Start]) -> None:
         self._starts = starts
-        self._workers: dict[int, Handle] = {}
+        self._workers: dict[int, Worker] = {}
         self._false_starts = [0] * len(starts)
 
     def __enter__(self) -> "_Pool":
@@ -65,7 +43,7 @@ class _Pool:
 
     def run(self, queue: deque[Batch], depth: int, report: Report) -> list[Batch]:
         """Empty the queue, and return the batches whose worker died."""
-        running: dict[Future[list[Row]], tuple[int, Handle, Batch]] = {}
+        running: dict[Future[Any], tuple[int, Worker, Batch]] = {}
         lost = []
         while queue or running:
             starting = []
@@ -92,7 +70,7 @@ class _Pool:
                         self._workers.pop(slot).close()
         return lost
 
-    def _worker(self, slot: int) -> Handle:
+    def _worker(self, slot: int) -> Worker:
         worker = self._workers.get(slot)
         if worker is not None and worker.ready.done():
             error = worker.ready.exception()

@@ -1,0 +1,1 @@
+"""The jobs, one a file: decompose, separate, evaluate and learn."""

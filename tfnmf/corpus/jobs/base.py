@@ -1,0 +1,170 @@
+"""What the driver asks of a job, and how a job and its folder agree on their settings."""
+
+import errno
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import torch
+
+from tfnmf.audio import STFT
+from tfnmf.corpus.batching import Item
+from tfnmf.corpus.folder import differences, read_state, write_state
+from tfnmf.corpus.results import Row
+from tfnmf.engine.sizing import resized
+from tfnmf.errors import InputError
+from tfnmf.files import digest
+from tfnmf.inputs import Inputs, PathLike, Source
+from tfnmf.models import check_registered, register
+from tfnmf.runners.base import Heartbeat
+from tfnmf.runners.devices import is_out_of_memory
+from tfnmf.separation.plan import Plan, resolve
+from tfnmf.separation.request import Request, Settings
+
+Stages = Sequence[Callable[[Any], Any]]
+
+_ANY_LENGTH = 2**20
+# At the highest common rate, a setting that fails does so at every other too.
+_HIGHEST_RATE = 192_000
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+
+
+@dataclass(frozen=True)
+class Job(ABC):
+    """A request for each of many inputs. `stored` are the settings of its output folder."""
+
+    request: Request
+    inputs: Inputs
+    output: Path
+    stored: Settings = field(default_factory=dict, kw_only=True)
+
+    command: ClassVar[str]
+    noun: ClassVar = "file"
+
+    @cached_property
+    def plan(self) -> Plan:
+        return resolve(self.request, self.stored)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """What the folder stores: plain values that are equal exactly when the results are."""
+        return {"command": self.command, **self.plan.settings(), **self.own_settings()}
+
+    @cached_property
+    def digest(self) -> str:
+        return digest(self.settings)
+
+    def resumed(self, overwrite: bool) -> Self:
+        """The job with its unset values taken from the folder, if that holds results.
+
+        With `overwrite`, only a repetition of the call that made them does so.
+        """
+        state = read_state(self.output, "settings.json", required=not overwrite)
+        if "settings" not in state or not self.has_results():
+            return self
+        stored, job, settings = state["settings"], replace(self, stored=state["settings"]), None
+        with suppress(InputError):
+            settings = job.settings
+        repeats = state.get("chosen", self.request.chosen()) == self.request.chosen()
+        if settings == stored and (repeats or not overwrite):
+            return job
+        if not overwrite:
+            raise self._refusal(stored, settings or self.settings)
+        return self
+
+    def claim(self, overwrite: bool, shared: bool) -> None:
+        """Make the folder's settings this job's. `shared` tells of another run in it."""
+        earlier = read_state(self.output, "settings.json").get("settings")
+        if earlier == self.settings:
+            return
+        if earlier is not None:
+            if shared:
+                raise InputError(
+                    f"another run is writing to {self.output} with other settings "
+                    f"({differences(earlier, self.settings)}). Wait for it, or choose "
+                    "another output"
+                )
+            if not overwrite and self.has_results():
+                raise self._refusal(earlier, self.settings)
+            self.clear_tables()
+        chosen = self.request.chosen()
+        write_state(self.output, "settings.json", settings=self.settings, chosen=chosen)
+
+    def _refusal(self, stored: Settings, settings: Settings) -> InputError:
+        return InputError(
+            f"{self.output} holds results made with other settings "
+            f"({differences(stored, settings)}). "
+            "Choose another output, or replace them with overwrite=true"
+        )
+
+    def check(self) -> None:
+        """Refuse what would fail every input, before anything is written."""
+        check_registered(self.plan.model)
+        self.checked_stft(self.plan, _HIGHEST_RATE)
+
+    def checked_stft(self, plan: Plan, sample_rate: int) -> STFT:
+        stft = plan.stft_at(sample_rate)
+        resized(plan.route.sized(plan.model)).check_input(stft.bins, _ANY_LENGTH, stft)
+        return stft
+
+    @property
+    def batched(self) -> bool:
+        return self.plan.route.batched and not self.plan.model.is_auto
+
+    def stages(self, device: torch.device, heartbeat: Heartbeat) -> Stages:
+        """What a worker does to a batch of items, which ends in a row for each."""
+        if not self.output.is_dir():
+            raise FileNotFoundError(f"this node does not see {self.output}; use a shared folder")
+        register(type(self.plan.model))  # A new process has not run the caller's script.
+        return self.own_stages(device, heartbeat)
+
+    def failure(self, item: Item, error: Exception) -> Row:
+        """The row of an item that failed. What would fail every item is raised instead."""
+        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+            raise OSError(error.errno, error.strerror, str(self.output)) from None
+        if is_out_of_memory(error):
+            return Row.failure(item.source, f"out of memory even alone; {item.remedy}")
+        return Row.failure(item.source, error)
+
+    def finish(self, rows: list[Row]) -> None:  # noqa: B027
+        """End a run whose tables hold these rows."""
+
+    @abstractmethod
+    def own_settings(self) -> dict[str, Any]:
+        """What decides the results, beside the plan's factors."""
+
+    @abstractmethod
+    def shown_settings(self) -> dict[str, Any]:
+        """Its own arguments, by their names on the command line."""
+
+    @abstractmethod
+    def found(self, exclude: Sequence[PathLike]) -> tuple[Self, list[Source]]:
+        """Its inputs, and the job that is to be sent to workers for them."""
+
+    @abstractmethod
+    def has_results(self) -> bool: ...
+
+    @abstractmethod
+    def check_folder(self) -> None:
+        """Refuse to replace files that no run of this job wrote."""
+
+    @abstractmethod
+    def look_up(self, source: Source) -> tuple[Source, Row | None]:
+        """The name under which this source is kept in the folder, and its row if it is finished."""
+
+    @abstractmethod
+    def measure(self, source: Source) -> Item: ...
+
+    @abstractmethod
+    def own_stages(self, device: torch.device, heartbeat: Heartbeat) -> Stages: ...
+
+    @abstractmethod
+    def write_tables(self, rows: list[Row], sources: list[Source]) -> list[Row]:
+        """Write this run's rows with those of other shards, and return them all."""
+
+    @abstractmethod
+    def clear_tables(self) -> None: ...

@@ -1,0 +1,160 @@
+"""A factor file for each input, and their index.
+
+A factor file is the only record that its input is finished: it is written last, atomically, and
+names its source and settings. So a run can be killed at any moment, and the index is only a view.
+"""
+
+import filecmp
+import os
+import shlex
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import torch
+
+from tfnmf.audio import STFT
+from tfnmf.corpus import index
+from tfnmf.corpus.batching import Item
+from tfnmf.corpus.folder import STATE
+from tfnmf.corpus.jobs.base import Job, Stages
+from tfnmf.corpus.jobs.stages import FileStages, Work
+from tfnmf.corpus.results import Row
+from tfnmf.engine import read_info
+from tfnmf.errors import InputError
+from tfnmf.inputs import FACTORS_SUFFIX, PathLike, Source, find_inputs
+from tfnmf.runners.base import Heartbeat
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decompose(Job):
+    """`root`, `start` and `duration` are as in `find_inputs`. `words` repeat it as a command."""
+
+    root: PathLike | None = None
+    start: float = 0.0
+    duration: float | None = None
+    words: tuple[str, ...] | None = None
+
+    command: ClassVar = "decompose"
+
+    def own_settings(self) -> dict[str, Any]:
+        span = {"start": self.start, "duration": self.duration}
+        return {name: seconds for name, seconds in span.items() if seconds}
+
+    def shown_settings(self) -> dict[str, Any]:
+        return {"start": self.start, "duration": self.duration}
+
+    def found(self, exclude: Sequence[PathLike]) -> tuple[Self, list[Source]]:
+        span: dict[str, Any] = {"start": self.start, "duration": self.duration}
+        sources = find_inputs(self.inputs, exclude=exclude, root=self.root, **span)
+        return replace(self, inputs=()), sources
+
+    def has_results(self) -> bool:
+        return any(self.output.rglob(f"*{FACTORS_SUFFIX}"))
+
+    @property
+    def front_files(self) -> list[str]:
+        return ["index.csv"]
+
+    def check_folder(self) -> None:
+        """A manifest called index.csv, say, must not give way to a first run's index."""
+        found = [path for name in self.front_files if (path := self.output / name).is_file()]
+        if found and not (self.output / STATE).exists():
+            with open(found[0], "rb") as file:  # A copy of a finished folder may lack hidden files.
+                if not file.read(100).startswith(",".join(index.COLUMNS[:5]).encode()):
+                    raise InputError(
+                        f"this run would replace {found[0]}, which no earlier run wrote. "
+                        "Choose another output, or allow it with overwrite=true"
+                    )
+
+    def look_up(self, source: Source) -> tuple[Source, Row | None]:
+        info = self._stored_info(source)
+        if _belongs_to_another(info, source):
+            source = source.renamed()
+            info = self._stored_info(source)
+        finished = (
+            info.get("settings") == self.digest
+            and info.get("stamp") == source.stamp()
+            and all(path.exists() for path in self._companions(source, info))
+        )
+        return source, Row.finished(source, info, None) if finished else None
+
+    @cached_property
+    def _checked(self) -> dict[int, STFT]:
+        return {}
+
+    def measure(self, source: Source) -> Item:
+        file = source.open()
+        if (rate := file.sample_rate) not in self._checked:
+            self._checked[rate] = self.checked_stft(self.plan, rate)
+        return Item.of(source, self.plan, self._checked[rate], file.samples / rate, file.channels)
+
+    def own_stages(self, device: torch.device, heartbeat: Heartbeat) -> Stages:
+        stages = FileStages(self.plan, device, heartbeat, self.write, self.failure)
+        return stages.read, stages.fit, stages.write
+
+    def write(self, work: Work) -> dict[str, Any]:
+        """Write a file's results, and return their `info`."""
+        source, fit = work.item.source, work.fit
+        assert fit
+        info = work.info | source.to_info()
+        info |= {
+            "settings": self.digest,
+            "fit": self.settings["fit"],
+            "cost": float(fit.cost),
+            "frames": fit.frames,
+            "parameters": fit.n_parameters,
+            "iterations": int(fit.n_iter),
+        }
+        if self.words is not None:
+            call = ["tfnmf", self.command, source.path, *self.words, f"output={self.output}"]
+            info["command"] = shlex.join(call)
+        # Old stems must not stay among new ones. What a run beside this one wrote is not old.
+        old = self._stored_info(source)
+        outdated = self._companions(source, old)
+        if outdated and any(old.get(key) != info[key] for key in ("settings", "stamp")):
+            for path in (*outdated, self._factors(source)):
+                path.unlink(missing_ok=True)
+        info = self.write_companions(work, info)
+        fit.save(self._factors(source), info)
+        return info
+
+    def write_companions(self, work: Work, info: dict[str, Any]) -> dict[str, Any]:
+        """Write what goes with the factor file, and return the `info` that names it."""
+        return info
+
+    def write_tables(self, rows: list[Row], sources: list[Source]) -> list[Row]:
+        return index.write_index(self.output, rows, {source.key for source in sources})
+
+    def clear_tables(self) -> None:
+        index.clear_index(self.output)
+
+    def _factors(self, source: Source) -> Path:
+        return self.output / (source.name + FACTORS_SUFFIX)
+
+    def _stored_info(self, source: Source) -> dict[str, Any]:
+        """The `info` of this source's factor file; empty if that is missing or damaged."""
+        with suppress(InputError, OSError):
+            return read_info(self._factors(source))
+        return {}
+
+    def _companions(self, source: Source, info: dict[str, Any]) -> list[Path]:
+        names = [*info.get("stems", ()), *info.get("files", ())]
+        names += ["report.html"] * bool(info.get("report"))
+        return [self.output / source.name / os.path.basename(name) for name in names]
+
+
+def _belongs_to_another(info: dict[str, Any], source: Source) -> bool:
+    """Whether these factors came from a different item that still exists (and was not moved)."""
+    owner = Source.from_info(info) if "source" in info else source
+    try:
+        return owner.part != source.part or not (
+            owner.path == source.path
+            or os.path.samefile(owner.path, source.path)
+            or filecmp.cmp(owner.path, source.path, shallow=False)
+        )
+    except OSError:
+        return False

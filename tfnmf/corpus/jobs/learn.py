@@ -1,0 +1,242 @@
+"""One dictionary from a corpus of any size, by online updates over shuffled frames."""
+
+import json
+import math
+import random
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from tfnmf import __version__
+from tfnmf.audio import STFT
+from tfnmf.corpus.batching import Item, measured
+from tfnmf.corpus.frames import FrameStream
+from tfnmf.corpus.progress import Progress
+from tfnmf.corpus.results import Row, Summary, duration
+from tfnmf.engine import DictionaryLearner, Fit, Model
+from tfnmf.engine.settings import whole_number
+from tfnmf.errors import InputError
+from tfnmf.files import atomic_path, digest
+from tfnmf.inputs import Inputs, PathLike, Source, find_inputs
+from tfnmf.runners.devices import choose_devices, usable_memory
+from tfnmf.separation.plan import Plan, resolve
+from tfnmf.separation.request import Request
+
+# Frames are shuffled in runs, which are longer for models that look at their neighbours.
+_RUN_FRAMES, _TEMPORAL_RUN_FRAMES = 4, 32
+# The first mini-batch decides the local minimum, so it is larger and is fitted several times.
+_FIRST_BATCHES, _STARTS = 4, 4
+_POOL_BYTES = 2**29
+_LEAST_UPDATES = 40
+_CHECKPOINT_EVERY_SECONDS = 30.0
+
+
+@dataclass(frozen=True)
+class Learn:
+    """Without `passes`, the corpus is read often enough for the request's `n_iter` mini-batches.
+
+    checkpoint: a folder that holds the run's state until it has finished.
+    """
+
+    request: Request
+    inputs: Inputs
+    passes: int | None = None
+    batch_frames: int = 2048
+    device: str = "auto"
+    root: PathLike | None = None
+    start: float = 0.0
+    duration: float | None = None
+    checkpoint: PathLike | None = None
+
+    def __post_init__(self) -> None:
+        whole_number("batch_frames", self.batch_frames, 1)
+        if self.passes is not None:
+            whole_number("passes", self.passes, 1)
+
+    @cached_property
+    def plan(self) -> Plan:
+        return resolve(self.request)
+
+    def shown_settings(self) -> dict[str, Any]:
+        own = {"passes": self.passes, "batch_frames": self.batch_frames}
+        fit = dict.fromkeys(asdict(self.plan.options))  # The others play no part.
+        fit |= {"n_iter": self._updates, "seed": self.plan.options.seed}
+        return {"fit": fit, "start": self.start, "duration": self.duration, "learn": own}
+
+    @property
+    def _updates(self) -> int:
+        return self.request.fit.get("n_iter") or _LEAST_UPDATES
+
+    def found(self, exclude: Sequence[PathLike]) -> tuple[Self, list[Source]]:
+        span: dict[str, Any] = {"start": self.start, "duration": self.duration}
+        return self, find_inputs(self.inputs, exclude=exclude, root=self.root, **span)
+
+    def measure(self, source: Source) -> Item:
+        file = source.open()
+        seconds, stft = file.samples / file.sample_rate, self.plan.stft_at(file.sample_rate)
+        return Item.of(source, self.plan, stft, seconds, file.channels)
+
+    def run(self, progress: bool = False) -> tuple[Fit, Summary]:
+        began, device, sources = time.monotonic(), choose_devices(self.device)[0], self.found(())[1]
+        self.plan.stft_at(192_000)  # refuses settings that would fail every file
+        rows: dict[str, Row] = {}
+        with Progress(progress) as shown:
+
+            def record(row: Row) -> None:
+                if rows.get(row.key) != row:
+                    shown.note(row)
+                rows[row.key] = row
+
+            items = []
+            for found in measured(sources, self.measure):
+                if isinstance(found, Item):
+                    items.append(found)
+                    found = Row.of(found.source, "ok", seconds=found.seconds)
+                record(found)
+            if not items:
+                first = rows[sources[0].key]
+                raise InputError(f"there is nothing to learn from ({first.key}: {first.error})")
+            fit = self._learn(items, device, shown, record)
+        return fit, Summary([rows[source.key] for source in sources], 0, time.monotonic() - began)
+
+    def _learn(
+        self,
+        items: list[Item],
+        device: torch.device,
+        shown: Progress,
+        record: Callable[[Row], None],
+    ) -> Fit:
+        # A dictionary has one rate: the one that most of the audio has.
+        seconds_at: dict[STFT, float] = defaultdict(float)
+        for item in items:
+            seconds_at[item.stft] += item.seconds
+        stft, seconds = max(seconds_at, key=seconds_at.__getitem__), sum(seconds_at.values())
+        assert stft.sample_rate
+        frame_seconds = stft.hop / stft.sample_rate
+        per_pass = max(1, round(seconds / frame_seconds / self.batch_frames))
+        passes = self.passes or math.ceil(self._updates / per_pass)
+
+        model, seed, sources = self.plan.model, self.plan.options.seed, [x.source for x in items]
+        settings = {"passes": passes, "frames": self.batch_frames, "version": __version__}
+        marks = [(x.key, x.start, x.duration, x.stamp()) for x in sources]
+        name = digest(self.plan.settings() | settings | {"files": marks})
+        checkpoint = _Checkpoint(Path(self.checkpoint, name) if self.checkpoint else None)
+        state, notes = checkpoint.read(device)
+        room = min(_POOL_BYTES, usable_memory(torch.device("cpu")) // 2) // (4 * stft.bins)
+        pool, done = notes.get("pool", max(self.batch_frames, room)), notes.get("done", 0)
+        order = random.Random(seed)
+        stream = FrameStream(sources, stft, _run_frames(model), pool, order, record)
+        stream.lengths, stream.skip = notes.get("lengths", {}), done
+        shown.say(
+            f"Learning {model.name} from {len(items)} file{'s' * (len(items) != 1)} "
+            f"({duration(seconds)} at {stft.sample_rate} Hz) in {passes} "
+            f"pass{'es' * (passes != 1)} on {device}"
+            + f", continuing after mini-batch {done}"
+            * bool(state)
+        )
+        shown.start(len(items) * passes, seconds * passes)
+        shown.advance(0, done * self.batch_frames * frame_seconds)
+        given, counted = done, 0
+
+        def watched() -> Iterator[Tensor]:
+            nonlocal given, counted
+            for V in _read_ahead(stream.mini_batches(passes, self.batch_frames), device):
+                given += 1
+                yield V.to(device)
+                shown.advance(stream.files_read - counted, V.shape[-1] * frame_seconds)
+                counted = stream.files_read
+
+        def keep() -> None:
+            notes = {"done": done, "pool": pool, "lengths": dict(stream.lengths)}
+            checkpoint.write(learner.state(), notes)
+
+        batches = watched()
+        if state:
+            learner = DictionaryLearner.restored(model, stft, state)
+        else:
+            learner = _best_start(model, stft, seed, batches, min(_FIRST_BATCHES, per_pass))
+        done, kept = given, time.monotonic()
+        try:
+            for V in batches:
+                learner.update(V)
+                done = given
+                if time.monotonic() - kept > _CHECKPOINT_EVERY_SECONDS:
+                    keep()
+                    kept = time.monotonic()
+        except BaseException:
+            with suppress(Exception):  # a broken device or a full disk may be what stopped it
+                keep()
+            raise
+        fit = learner.result().to("cpu")
+        checkpoint.remove()
+        return fit
+
+
+@dataclass(frozen=True)
+class _Checkpoint:
+    """A file named by the run's settings and inputs. With no path, nothing is kept."""
+
+    path: Path | None
+
+    def read(self, device: torch.device) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        with suppress(OSError, SafetensorError, KeyError, ValueError):  # then it starts afresh
+            if self.path:
+                with safe_open(self.path, "pt") as file:
+                    names, notes = file.keys(), json.loads(file.metadata()["notes"])
+                    return {name: file.get_tensor(name).to(device) for name in names}, notes
+        return {}, {}
+
+    def write(self, state: dict[str, Tensor], notes: dict[str, Any]) -> None:
+        if self.path:
+            tensors = {name: value.cpu().contiguous().clone() for name, value in state.items()}
+            with atomic_path(self.path) as partial:
+                partial.write_bytes(save(tensors, {"notes": json.dumps(notes)}))
+
+    def remove(self) -> None:
+        if self.path:
+            self.path.unlink(missing_ok=True)
+
+
+def _run_frames(model: Model) -> int:
+    temporal = model.memory or model.paths or getattr(model, "continuity", 0)
+    return max(_TEMPORAL_RUN_FRAMES, 16 * model.memory) if temporal else _RUN_FRAMES
+
+
+def _best_start(
+    model: Model, stft: STFT, seed: int, batches: Iterator[Tensor], count: int
+) -> DictionaryLearner:
+    """The best of several learners, on the first `count` mini-batches that are not silent."""
+    learners = [
+        DictionaryLearner(model, stft=stft, seed=_STARTS * seed + n) for n in range(_STARTS)
+    ]
+    first = list(islice((V for V in batches if V.any()), count))
+    if not first:
+        raise InputError("there is nothing to learn from: the input is silent or unreadable")
+    V = torch.cat(first, -1)
+    for learner in learners:
+        learner.update(V)
+    return min(learners, key=lambda learner: float(learner.result().cost))
+
+
+def _read_ahead(batches: Iterator[Tensor], device: torch.device) -> Iterator[Tensor]:
+    """Decode the next mini-batch while a GPU fits this one. On a CPU, that would slow the fit."""
+    if device.type == "cpu":
+        yield from batches
+        return
+    with ThreadPoolExecutor(1) as pool:
+        upcoming = pool.submit(next, batches, None)
+        while (batch := upcoming.result()) is not None:
+            upcoming = pool.submit(next, batches, None)
+            yield batch

@@ -1,0 +1,125 @@
+"""A worker in a process of its own: an executor of one process, which holds a `Pipeline`."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections import deque
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from contextlib import suppress
+from typing import Any
+
+import psutil
+import torch
+
+from tfnmf.runners.base import Batch, Task, WorkerDied
+from tfnmf.runners.pipeline import Pipeline
+
+_POLL_SECONDS = 0.05
+
+
+def can_fork() -> bool:
+    """A copy of this process is ready at once, where a new one takes seconds to import torch."""
+    alone = threading.active_count() == 1
+    return sys.platform == "linux" and alone and not torch.cuda.is_initialized()
+
+
+class WorkerProcess:
+    def __init__(self, task: Task, device: torch.device, threads: int, fork: bool = False) -> None:
+        setup: dict[str, Any] = {"initializer": _set_up, "initargs": (task, threads, os.getpid())}
+        if fork:
+            self._executor = ProcessPoolExecutor(1, multiprocessing.get_context("fork"), **setup)
+        else:
+            # Unlike multiprocessing, loky does not run the caller's script a second time, and it
+            # can send a model whose class was defined there.
+            import loky
+
+            settings = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
+            settings["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"  # Growing by a batch is no leak.
+            self._executor = loky.ProcessPoolExecutor(1, env=settings, **setup)
+        self._process: psutil.Process | None = None
+        self._waiter = ThreadPoolExecutor(1)
+        # Python warns of OpenMP's idle threads, which a child of one thread never calls on.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            opening = self._call(_open, device)
+        self.ready = self._waiter.submit(self._opened, opening)
+
+    def submit(self, batch: Batch) -> Future[Any]:
+        return self._waiter.submit(self._collected, self._call(_submit, batch))
+
+    def close(self) -> None:
+        if self._process:
+            with suppress(psutil.NoSuchProcess):
+                self._process.kill()
+        self._waiter.shutdown(wait=False, cancel_futures=True)
+        self._executor.shutdown(wait=self._process is not None)
+
+    def _call(self, function: Any, *arguments: Any) -> Future[Any]:
+        try:
+            return self._executor.submit(function, *arguments)
+        except BrokenExecutor as error:
+            failed: Future[Any] = Future()
+            failed.set_exception(error)
+            return failed
+
+    def _opened(self, opening: Future[int]) -> None:
+        self._process = psutil.Process(_result(opening))
+
+    def _collected(self, submitted: Future[Any]) -> Any:
+        results = _result(submitted)
+        while results is None:
+            results = _result(self._call(_collect))
+        return results
+
+
+def _result(future: Future[Any]) -> Any:
+    try:
+        return future.result()
+    except BrokenExecutor:
+        raise WorkerDied("its process ended abruptly") from None
+
+
+# What follows runs in the worker's process.
+
+_task: Task
+_pipeline: Pipeline
+_pending: deque[Future[Any]] = deque()
+
+
+def _set_up(task: Task, threads: int, driver: int) -> None:
+    global _task
+    _task = task
+    # Ctrl-C reaches the whole process group; the driver alone decides what it means.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    torch.set_num_threads(threads)
+    threading.Thread(target=_end_with, args=(driver, os.getppid()), daemon=True).start()
+
+
+def _end_with(driver: int, parent: int) -> None:
+    """No worker outlives a driver that was killed."""
+    while os.getppid() == parent and psutil.pid_exists(driver):
+        time.sleep(_POLL_SECONDS)
+    os._exit(1)
+
+
+def _open(device: torch.device) -> int:
+    global _pipeline
+    _pipeline = Pipeline(_task, device)
+    return os.getpid()
+
+
+def _submit(batch: Batch) -> Any:
+    """The batch's results, or None if they are still to come, as on a GPU."""
+    future = _pipeline.submit(batch)
+    if future.done() and not _pending:
+        return future.result()
+    _pending.append(future)
+    return None
+
+
+def _collect() -> Any:
+    """The oldest results, or soon None, so that new batches are not held up behind this call."""
+    return _pending.popleft().result() if wait([_pending[0]], _POLL_SECONDS).done else None

@@ -1,0 +1,104 @@
+"""The whole way from audio in memory to its stems."""
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tfnmf.audio import STFT
+from tfnmf.audio.stft import as_waveform
+from tfnmf.engine import Fit, Model
+from tfnmf.engine.settings import whole_number
+from tfnmf.errors import InputError
+from tfnmf.models import load
+from tfnmf.separation.plan import resolve
+from tfnmf.separation.request import Request
+from tfnmf.separation.routes import Recording
+from tfnmf.separation.separator import Separator
+
+MAX_CHANNELS = 64
+
+
+def separate(
+    audio: Tensor | np.ndarray,
+    sample_rate: int,
+    sources: int | str | None = None,
+    *,
+    dictionaries: Mapping[str, Fit | str | os.PathLike[str]] | None = None,
+    score: Iterable[Any] | str | os.PathLike[str] | None = None,
+    free: int = 0,
+    model: Model | None = None,
+    stft: STFT | None = None,
+    misi: int = Separator.misi,
+    exponent: float = Separator.exponent,
+    n_iter: int | None = None,
+    tol: float | str | None = None,
+    seed: int | None = None,
+    restarts: int | None = None,
+    align: bool | str | None = None,
+    spatial: bool = False,
+    **fit_options: Any,
+) -> Tensor:
+    """Split a recording into stems [stems, channels, samples] that sum to it.
+
+    Args:
+        audio: tensor or array [channels, samples]. For [samples], the result is [stems, samples].
+        sources: how many sources to find blindly, loudest first; or "harmonic_percussive", for
+            those two. With no sources, dictionaries or score, each component is a stem.
+        dictionaries: name → a fit or factor file of that source alone; a stem each, in order.
+        score: a file or rows of (pitch, start, end[, source]); a stem for each source, or else
+            each pitch, in order of appearance.
+        free: components to learn beside the dictionaries or the score. They make a last stem.
+        model, stft: by default the dictionaries', or else those that suit the stems.
+        misi: iterations of phase estimation. 0 keeps the mixture's phase.
+        exponent: of the masks, C^exponent / Σ C^exponent.
+        align: whether to move the score's notes to where they are played; by default "auto".
+        spatial: tell the sources apart by how they reach the channels.
+        n_iter, tol, seed, restarts, fit_options: as in `Model.fit`.
+
+    What is left unset gets the value that `tfnmf separate` gives it.
+    """
+    waveform = _checked(audio)
+    rate = whole_number("sample_rate", sample_rate, 1)
+    if dictionaries is not None and not isinstance(dictionaries, Mapping):
+        raise InputError("dictionaries must map names to fits, as in {'flute': fit}")
+    fits = {
+        name: load(value) if isinstance(value, str | os.PathLike) else value
+        for name, value in (dictionaries or {}).items()
+    }
+    notes: Any = score
+    stems = Separator(sources, fits, notes, free, misi, exponent, align=align, spatial=spatial)
+    fit_options |= {"n_iter": n_iter, "tol": tol, "seed": seed, "restarts": restarts}
+    plan = resolve(Request.of(model, stft, stems, fit_options))
+    plan.route.check(plan.model, plan.stft_at(rate))
+
+    recording = Recording.of(torch.atleast_2d(waveform), rate)
+    fit, route = plan.fit_alone(recording)
+    split = route.split(fit, recording)
+    for warning in split.warnings:
+        warnings.warn(warning, stacklevel=2)
+    found = torch.cat(list(route.render(split, recording)), -1)
+    return found if waveform.ndim == 2 else found[:, 0]
+
+
+def _checked(audio: Any) -> Tensor:
+    if not isinstance(audio, Tensor | np.ndarray):
+        raise InputError(
+            f"audio must be a tensor or an array, not {type(audio).__name__}; "
+            "tfnmf.load_audio reads a file"
+        )
+    waveform = as_waveform(audio).detach()
+    if waveform.ndim > 2 or waveform.numel() == 0:
+        raise InputError(f"expected audio [channels, samples], got {list(waveform.shape)}")
+    if waveform.ndim == 2 and len(waveform) > MAX_CHANNELS:
+        raise InputError(
+            f"expected audio [channels, samples] with at most {MAX_CHANNELS} channels, got "
+            f"{list(waveform.shape)}; if the samples come first, pass audio.T"
+        )
+    if not waveform.isfinite().all():
+        raise InputError("the audio holds NaN or infinity")
+    return waveform
