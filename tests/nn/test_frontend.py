@@ -44,7 +44,7 @@ def test_resamples_like_the_file_reader():
 
 
 def test_without_torchaudio_only_resampling_is_missing(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torchaudio.transforms", None)
+    monkeypatch.setitem(sys.modules, "torchaudio.functional", None)
     assert torch.equal(Spectrogram(STFT, 11025)(AUDIO), STFT(AUDIO))
     with pytest.raises(ImportError, match=r"(?s)matches torch.*pip install.*load_audio"):
         Spectrogram(STFT, RATE)

@@ -13,19 +13,12 @@ Maker = Callable[..., np.ndarray]
 def constant(like: Tensor, make: Maker, *arguments: Hashable) -> Tensor:
     """`make(*arguments)` with the device and the dtype of `like`. Leave it as it is."""
     # A tracer's tensors have no values to keep.
-    traced = torch.compiler.is_compiling() or torch._guards.detect_fake_mode([like])
-    return (_made if traced else _kept)(like.device, like.dtype, make, *arguments)
-
-
-def _made(device: torch.device, dtype: torch.dtype, make: Maker, *arguments: object) -> Tensor:
-    return torch.tensor(make(*arguments), dtype=dtype, device=device)
-
-
-# What torch.compiler.assume_constant_result does, without the seconds that its import takes.
-_made._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    if torch.compiler.is_compiling() or torch._guards.detect_fake_mode([like]):
+        return torch.tensor(make(*arguments), dtype=like.dtype, device=like.device)
+    return _kept(like.device, like.dtype, make, *arguments)
 
 
 @lru_cache(maxsize=32)
 def _kept(device: torch.device, dtype: torch.dtype, make: Maker, *arguments: object) -> Tensor:
     with torch.inference_mode(False):  # A later call may need gradients.
-        return _made(device, dtype, make, *arguments)
+        return torch.tensor(make(*arguments), dtype=dtype, device=device)

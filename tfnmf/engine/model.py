@@ -40,6 +40,7 @@ class Model(ABC):
     paths: ClassVar[tuple[str, ...]] = ()  # factors that hold whole numbers
     searchable: ClassVar[tuple[str, ...]] = ()  # sizes that may be "auto"
     shared_state: ClassVar[tuple[str, ...]] = ()  # working state that belongs to the dictionary
+    traceable: ClassVar[bool] = False  # whether, given a dictionary, it runs on unpadded frames
     usual_power: ClassVar = 1.0  # of the magnitudes in V, when no STFT says
     usual_window_ms: ClassVar[float | None] = None  # if the model needs its own
     usual_settings: ClassVar[Mapping[str, Any]] = {}  # of the model, when it is chosen by name

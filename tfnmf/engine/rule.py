@@ -40,10 +40,12 @@ def blockwise(change: Callable[..., Tensor], *inputs: Tensor, reuse: bool = Fals
 
     With `reuse`, the result may take the first input's memory.
     """
+    if torch.is_grad_enabled() or torch.compiler.is_compiling():
+        return change(*inputs)
     first = inputs[0]
     on_cpu = first.device.type == "cpu"
     count = 4 * first.numel() // tile_budget(first.device) if on_cpu else 1
-    if count < 2 or torch.is_grad_enabled():
+    if count < 2:
         return change(*inputs)
     result = first if reuse else torch.empty_like(first)
     for place, *parts in zip(

@@ -30,6 +30,7 @@ class ConvolutiveNMF(LinearModel):
     frames: int = 8
 
     name: ClassVar = "convolutive"
+    traceable: ClassVar = True
     axes: ClassVar = {"templates": ("bins", "rank", "frames"), "activations": ("rank", "time")}
     extrapolated: ClassVar = ("templates", "activations")
     searchable: ClassVar = ("rank",)

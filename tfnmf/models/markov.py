@@ -114,6 +114,10 @@ class MarkovNMF(LinearModel):
     def _moves_are_free(self) -> bool:
         return self.topology == "ergodic" and not self.switch_penalty
 
+    @property
+    def traceable(self) -> bool:  # type: ignore[override]
+        return self._moves_are_free  # The depth of Viterbi's scan grows with the frames.
+
     def _cheapest_path(self, costs: Tensor, data: Tiles) -> Tensor:
         """[B, R, S, T] → [B, R, T]."""
         if self._moves_are_free:

@@ -36,6 +36,7 @@ class NMF(LinearModel):
     sparseness: float = field(default=0.0, kw_only=True)
 
     name: ClassVar = "nmf"
+    traceable: ClassVar = True
     axes: ClassVar = {"templates": ("bins", "rank"), "activations": ("rank", "time")}
     extrapolated: ClassVar = ("templates", "activations")
     searchable: ClassVar = ("rank",)

@@ -147,6 +147,7 @@ class ShiftedNMF(LinearModel):
     bins_per_octave: int = field(default=36, kw_only=True)
 
     name: ClassVar = "shifted"
+    traceable: ClassVar = True
     axes: ClassVar = {"templates": ("bins", "rank"), "activations": ("rank", "shifts", "time")}
     extrapolated: ClassVar = ("templates", "activations")
     shared_state: ClassVar = ("_ceiling",)
@@ -214,6 +215,7 @@ class ShiftedSourceFilterNMF(ExcitationFilterModel):
     bins_per_octave: int = field(default=36, kw_only=True)
 
     name: ClassVar = "shifted_source_filter"
+    traceable: ClassVar = True
     axes: ClassVar = {
         "excitations": ("bins", "excitations"),
         "filters": ("bins", "filters"),

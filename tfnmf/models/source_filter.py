@@ -102,7 +102,8 @@ class ExcitationFilterModel(LinearModel):
 
     def start(self, start: Start) -> Factors:
         data = start.data
-        excitations = self._combs(start) if self.harmonic else start.spectra(self.excitations)
+        needs_combs = self.harmonic and "excitations" not in self.whole(start.given)
+        excitations = self._combs(start) if needs_combs else start.spectra(self.excitations)
         # Nearly flat filters, each with its own gentle colour so that they can part.
         colours = start.noise("filters", self.filters, self.filter_bands or 8) + 1
         smooth = self._bumps(data.bins, colours)
@@ -180,6 +181,7 @@ class SourceFilterNMF(ExcitationFilterModel):
     """
 
     name: ClassVar = "source_filter"
+    traceable: ClassVar = True
     axes: ClassVar = {
         "excitations": ("bins", "excitations"),
         "filters": ("bins", "filters"),

@@ -12,13 +12,18 @@ from tfnmf.audio import STFT
 from tfnmf.engine import Fit, Model
 from tfnmf.engine.fitting import Options, unroll
 from tfnmf.engine.inputs import as_batch, as_tensor, check_values
-from tfnmf.engine.rule import TINY, Factors
+from tfnmf.engine.rule import Factors
 from tfnmf.engine.settings import one_of, whole_number
 from tfnmf.errors import InputError
 from tfnmf.models import load
 from tfnmf.nn.padding import item_lengths
+from tfnmf.nn.traced import masks, packed, traced_output
 
 OUTPUTS = ("activations", "components", "masks", "reconstruction", "factors")
+_TRACED_ONLY = (
+    "Factorize is traced only with a fixed dictionary of all the model's spectra, "
+    'updates="plain", and a model that is traceable'
+)
 
 Dictionary = str | os.PathLike[str] | Fit | Mapping[str, Any] | Tensor | np.ndarray
 
@@ -44,6 +49,8 @@ class Factorize(nn.Module):
         seed, updates, stft: as in `Model.fit`. `stft` is by default the dictionary's, and
             `updates` is "plain" if every spectrum is given, and otherwise "fast".
     """
+
+    _packed: str | None = None  # the model, if the layer can be traced
 
     def __init__(
         self,
@@ -92,6 +99,8 @@ class Factorize(nn.Module):
         self.n_iter, self.grad_steps, self.seed = n_iter, grad_steps, seed
         self.updates = updates or ("plain" if self._knows_all else "fast")
         Options(n_iter, seed=seed, updates=self.updates)
+        if self._knows_all and self.updates == "plain":
+            self._packed = packed(model)
 
     @property
     def dictionary(self) -> Factors:
@@ -104,11 +113,28 @@ class Factorize(nn.Module):
         sizes = self.model.sizes()
         return torch.Size(sizes[axis] for axis in self.model.axes["activations"][:-1]).numel()
 
-    # Tracing would unroll every tile of every step, for code slower than the eager tiles.
-    @torch.compiler.disable
     def forward(self, V: Tensor, lengths: Tensor | None = None) -> Any:
         """`lengths`, for V's first axes, gives the unpadded frames. Activations are 0 past them."""
-        V = as_tensor("V", V)
+        exporting = torch.compiler.is_exporting()
+        if exporting and not self._packed:
+            raise InputError(f"this layer cannot be exported: {_TRACED_ONLY}")
+        if not (exporting or (torch.compiler.is_compiling() and self._packed and not self._learns)):
+            return self._eager(V, lengths)
+        self._check(V)
+        lengths = None if lengths is None else item_lengths(lengths, V)
+        grad_from = max(self.n_iter - (self.grad_steps or self.n_iter), 0)
+        return traced_output(
+            self._packed, V, lengths, self.dictionary, self.n_iter, grad_from, self.output
+        )
+
+    @property
+    def _learns(self) -> bool:
+        return any(getattr(self, name).requires_grad for name in self._names)
+
+    # Tracing would unroll every tile of every step, for code slower than the eager tiles.
+    @torch.compiler.disable(reason=_TRACED_ONLY)
+    def _eager(self, V: Tensor, lengths: Tensor | None) -> Any:
+        self._check(V := as_tensor("V", V))
         fit = self._fit(V, None if lengths is None else item_lengths(lengths, V))
         if self.output == "activations":
             return flat_activations(fit)
@@ -116,15 +142,10 @@ class Factorize(nn.Module):
             return fit.factors
         if self.output == "reconstruction":
             return fit.reconstruct()
-        components = fit.components()
-        if self.output == "components":
-            return components
-        total = components.sum(-3, keepdim=True)
-        return (components / total.clamp_min(TINY)).where(total > TINY, 1 / fit.n_components)
+        return fit.components() if self.output == "components" else masks(fit.components())
 
-    def _fit(self, V: Tensor, lengths: Tensor | None) -> Fit:
-        fixed = self.dictionary
-        for spectra in fixed.values():
+    def _check(self, V: Tensor) -> None:
+        for spectra in (getattr(self, name) for name in self._names):
             if V.ndim < 2 or V.shape[-2] != len(spectra):
                 made_by = f" (it was learned with {self.stft})" if self.stft else ""
                 raise InputError(
@@ -136,6 +157,8 @@ class Factorize(nn.Module):
                     f"expected V on {spectra.device}, where the dictionary is, got it on "
                     f"{V.device}; move one of them with .to()"
                 )
+
+    def _fit(self, V: Tensor, lengths: Tensor | None) -> Fit:
         if V.device.type == "cpu":  # Anywhere else, reading a value would wait for the device.
             check_values(self.model, as_batch(self.model, V.detach(), lengths))
         return unroll(
@@ -144,7 +167,7 @@ class Factorize(nn.Module):
             n_iter=self.n_iter,
             grad_steps=self.grad_steps,
             lengths=lengths,
-            fixed=fixed,
+            fixed=self.dictionary,
             seed=self.seed,
             updates=self.updates,
             stft=self.stft,

@@ -1,6 +1,9 @@
 """From waveforms to spectrograms, on the device."""
 
+import json
 import math
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -36,47 +39,76 @@ class Spectrogram(nn.Module):
         if not isinstance(stft, STFT):
             raise InputError(f"stft must be a tfnmf.STFT, got {stft!r}")
         self.stft, self.sample_rate = stft, sample_rate
-        self._old = self._new = 1
-        if sample_rate is None:
-            return
-        rate = whole_number("sample_rate", sample_rate, 1)
-        if stft.sample_rate is None:
-            raise InputError(f"to resample from {rate} Hz, the STFT needs its own sample_rate=")
-        common = math.gcd(rate, stft.sample_rate)
-        self._old, self._new = rate // common, stft.sample_rate // common
-        if self._old * self._new > _MOST_TAPS:
-            raise InputError(
-                f"resampling from {rate} to {stft.sample_rate} Hz on the device needs too large a "
-                f"kernel; load the audio with tfnmf.load_audio(path, {stft.sample_rate})"
-            )
-        if self._old != self._new:
-            _kernel(self._old, self._new)
+        self._old, self._new = (1, 1) if sample_rate is None else _ratio(sample_rate, stft)
+        self._plan = json.dumps([stft.settings(), self._old, self._new])
 
     def frames(self, samples: Any) -> Any:
         """The frames of so many samples (an int or a tensor): the `lengths` of a padded batch."""
         return self.stft.frames(-(-samples * self._new // self._old))
 
     def forward(self, audio: Tensor) -> Tensor:
-        audio = as_waveform(audio)
-        return self.stft(audio if self._old == self._new else self._resampled(audio))
-
-    def _resampled(self, audio: Tensor) -> Tensor:
-        """Each run of `old` samples gives `new`, by one filter for each of them."""
-        kernel, samples = constant(audio, _kernel, self._old, self._new), audio.shape[-1]
-        reach = (kernel.shape[-1] - self._old) // 2
-        padded = nn.functional.pad(audio.reshape(-1, 1, samples), (reach, reach + self._old))
-        with full_precision(audio.device):
-            runs = nn.functional.conv1d(padded, kernel, stride=self._old)
-        return runs.mT.reshape(*audio.shape[:-1], -1)[..., : -(-samples * self._new // self._old)]
+        if torch.compiler.is_dynamo_compiling():
+            return _traced(audio, self._plan)
+        return self.stft(_resampled(as_waveform(audio), self._old, self._new))
 
     def extra_repr(self) -> str:
         return f"{self.stft}, sample_rate={self.sample_rate}"
 
 
+def _ratio(sample_rate: int, stft: STFT) -> tuple[int, int]:
+    """The audio's rate and the STFT's, in lowest terms."""
+    rate = whole_number("sample_rate", sample_rate, 1)
+    if stft.sample_rate is None:
+        raise InputError(f"to resample from {rate} Hz, the STFT needs its own sample_rate=")
+    common = math.gcd(rate, stft.sample_rate)
+    old, new = rate // common, stft.sample_rate // common
+    if old * new > _MOST_TAPS:
+        raise InputError(
+            f"resampling from {rate} to {stft.sample_rate} Hz on the device needs too large a "
+            f"kernel; load the audio with tfnmf.load_audio(path, {stft.sample_rate})"
+        )
+    if old != new:
+        _need_torchaudio()
+    return old, new
+
+
+# So torch.compile takes the window and the filters as constants, and does not trace their making.
+@torch.compiler.allow_in_graph
+def _traced(audio: Tensor, plan: str) -> Tensor:
+    settings, old, new = json.loads(plan)
+    return STFT(**settings)(_resampled(as_waveform(audio), old, new))
+
+
+def _resampled(audio: Tensor, old: int, new: int) -> Tensor:
+    """Each run of `old` samples gives `new`, by one filter for each of them."""
+    if old == new:
+        return audio
+    kernel, samples = constant(audio, _kernel, old, new), audio.shape[-1]
+    reach = (kernel.shape[-1] - old) // 2
+    padded = nn.functional.pad(audio.reshape(-1, 1, samples), (reach, reach + old))
+    with full_precision(audio.device):
+        runs = nn.functional.conv1d(padded, kernel, stride=old)
+    # Picked, since a slice's layout would tie an exported graph to odd or to even lengths.
+    kept = torch.arange((samples * new + old - 1) // old, device=audio.device)
+    return runs.mT.reshape(*audio.shape[:-1], -1).index_select(-1, kept)
+
+
 def _kernel(old: int, new: int) -> np.ndarray:
     """torchaudio's windowed sinc filters, [new, 1, taps]."""
+    _need_torchaudio()
+    from torchaudio.transforms import Resample
+
+    # A tracer's modes belong to its thread, and would leave the filters without values.
+    with ThreadPoolExecutor(1) as thread:
+        made = thread.submit(
+            lambda: Resample(old, new, dtype=torch.float64, **_FILTER).kernel.numpy()
+        )
+    return made.result()
+
+
+def _need_torchaudio() -> None:
     try:
-        from torchaudio.transforms import Resample
+        import_module("torchaudio.functional")
     except (ImportError, OSError, RuntimeError) as error:
         build = torch.__version__.partition("+")[2]
         build = build or (
@@ -89,5 +121,3 @@ def _kernel(old: int, new: int) -> np.ndarray:
             f"--index-url https://download.pytorch.org/whl/{build}\n"
             "or resample as you load, with tfnmf.load_audio(path, sample_rate)"
         ) from error
-    with torch.device("cpu"):
-        return Resample(old, new, dtype=torch.float64, **_FILTER).kernel.numpy()

@@ -1,11 +1,14 @@
 """Shifted copies along the last axis, and the adjoint that sums them back."""
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 
 def shifted(x: Tensor, count: int) -> Tensor:
     """[..., n] → [..., count, n], with out[τ, k] = x[k − τ]; what passes the edge drops out."""
+    if isinstance(n := x.shape[-1], torch.SymInt):  # `unfold` would fix a graph's free length.
+        return torch.stack([pad(x, (shift, 0)).narrow(-1, 0, n) for shift in range(count)], -2)
     return pad(x, (count - 1, 0)).unfold(-1, x.shape[-1], 1).flip(-2)
 
 
