@@ -74,7 +74,7 @@ def test_what_has_no_such_track_is_refused():
 
 def test_a_notebook_shows_the_summary_and_one_picture():
     batch = tfnmf.NMF(2).fit(torch.rand(2, 257, 9), n_iter=1, stft=LINEAR)
-    batch.info["remarks"] = ["<script>"]
+    batch.info.update(remarks=["<script>"], item=3, labels=7)
     open_before = pyplot.get_fignums()
     html = batch._repr_html_()
     assert repr(batch).strip("<>") in html

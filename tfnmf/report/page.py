@@ -15,10 +15,10 @@ from tfnmf.engine import Fit
 from tfnmf.errors import InputError
 from tfnmf.files import atomic_path
 from tfnmf.report import markup
-from tfnmf.report.charts import Row, counted, number
+from tfnmf.report.charts import Row, counted, listed, number
 from tfnmf.report.figures import overview_png
 from tfnmf.report.previews import Preview, is_sum, preview_groups, preview_input
-from tfnmf.report.rows import Groups
+from tfnmf.report.rows import Groups, stored
 from tfnmf.report.sheets import Drawing, PathLike, items_of, open_recording
 from tfnmf.report.tracks import kinds_of
 
@@ -74,7 +74,7 @@ def write_report(
         "settings": _settings(fit),
         "items": {index: (_about(item), _sizes(item)) for index, item in items.items()},
         "sheets": sheets,
-        "remarks": fit.info.get("remarks") or (),
+        "remarks": stored(fit, "remarks", list),
         "heard": heard,
         "input_plays": input_plays,
         "notes": notes,
@@ -111,9 +111,9 @@ def notebook_html(fit: Fit) -> str:
         summary=repr(fit).strip("<>"),
         about=_about(item),
         index=index,
-        findings=[*drawing.findings, *(fit.info.get("remarks") or ())],
+        findings=[*drawing.findings, *stored(fit, "remarks", list)],
         shapes={name: list(value.shape) for name, value in fit.factors.items()},
-        kinds=[] if index else kinds_of(fit),
+        kinds="" if index else listed(kinds_of(fit)),
         picture=markup.data_url("image/png", overview_png(drawing)),
     )
 
@@ -142,7 +142,7 @@ def _about(fit: Fit) -> str:
     if not (fit.frames and fit.stft and fit.stft.sample_rate):
         return ""
     seconds = fit.info.get("seconds") or fit.frames * fit.stft.hop / fit.stft.sample_rate
-    channels, start = fit.info.get("channels"), fit.info.get("item", {}).get("start")
+    channels, start = fit.info.get("channels"), stored(fit, "item", dict).get("start")
     kind = {None: "", 1: "mono ", 2: "stereo "}.get(channels, f"{channels}-channel ")
     offset = f", from {_duration(start)} into the recording" if start else ""
     return f"{_duration(seconds)} of {kind}audio{offset}"

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import PurePath
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from tfnmf.report.naming import band, fundamental
 from tfnmf.report.tallies import Tally
 from tfnmf.report.views import View
 
+T = TypeVar("T")
 Groups = Sequence[Sequence[int]]
 
 MAX_ROWS = 128
@@ -21,11 +23,16 @@ DEPTH_DB = 80
 _SILENT = 1e-5  # A silent component's loudest frame has less than this of the model's energy.
 
 
+def stored(fit: Fit, key: str, kind: type[T]) -> T:
+    """An entry of `fit.info`, where users may keep anything under the same name."""
+    return value if isinstance(value := fit.info.get(key), kind) else kind()
+
+
 def named_groups(fit: Fit, stems: Sequence[str], groups: Groups | None) -> dict[str, list[int]]:
     """Each stem's components. Without stems, those of the run that stored the factors."""
     if not stems:
-        stems = [PurePath(name).stem for name in fit.info.get("stems") or ()]
-        groups = fit.info.get("groups")
+        stems = [PurePath(name).stem for name in stored(fit, "stems", list)]
+        groups = stored(fit, "groups", list)
         if not (stems and groups) or sum(map(len, groups)) != fit.n_components:
             return {}  # `split_by` changes what the components are.
     groups = [[] for _ in stems] if groups is None else groups
@@ -48,7 +55,7 @@ class Layout:
         places = {index: n for n, group in enumerate(self.sources.values()) for index in group}
         self.colours = [colour(places.get(index, index)) for index in range(count)]
         self.names = [self.owners.get(index, f"component {index}") for index in range(count)]
-        labels = fit.info.get("labels") or ()
+        labels = stored(fit, "labels", list)
         self.labels = [str(label) for label in labels] if len(labels) == count else [""] * count
 
 

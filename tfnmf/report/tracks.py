@@ -12,7 +12,7 @@ from tfnmf.engine import Fit
 from tfnmf.errors import InputError
 from tfnmf.report.canvas import Canvas
 from tfnmf.report.charts import listed
-from tfnmf.report.rows import Layout, named_groups
+from tfnmf.report.rows import Layout, named_groups, stored
 from tfnmf.report.tallies import tally_model
 from tfnmf.tables import write_table
 
@@ -78,7 +78,7 @@ def tracks(fit: Fit, kinds: Sequence[str] = ()) -> dict[str, np.ndarray]:
             raise InputError(f"this fit has no track {kind!r}; it has {listed(known)}")
     assert fit.stft
     assert fit.stft.sample_rate
-    start = fit.info.get("item", {}).get("start", 0)
+    start = stored(fit, "item", dict).get("start", 0)
     table = {"time": start + np.arange(fit.frames) * fit.stft.hop / fit.stft.sample_rate}
     for kind in kinds or known:
         table |= {name: values.detach().numpy().copy() for name, values in _KINDS[kind][1](fit)}
