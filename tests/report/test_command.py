@@ -2,8 +2,10 @@ import re
 from pathlib import Path
 from urllib.parse import unquote
 
+import pandas
 import pytest
 
+import tfnmf
 from tests.recordings import RATE
 from tests.report.conftest import two_tones
 from tfnmf.audio import save_audio
@@ -46,6 +48,25 @@ def test_the_recording_gives_players_wherever_it_is(capsys):
     assert players("out/report.html") == embedded
 
 
+def test_a_part_of_a_recording_gives_its_page_and_its_tracks():
+    assert main(["separate", "a b.wav", "output=out", "start=1.25", "model=markov", *SMALL]) == 0
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert "0.75 s of mono audio, from 1.25 s into the recording" in page
+    assert 'id="input"' in page
+    (factors,) = map(str, Path("out").glob("*.safetensors"))
+    for words, columns in [
+        ([], "time activation_0 activation_1 state_0 state_1"),
+        (["tracks=states"], "time state_0 state_1"),
+        (["tracks=[states,activations]"], "time state_0 state_1 activation_0 activation_1"),
+    ]:
+        assert main(["report", factors, "output=tables/a.csv", *words]) == 0
+        table = pandas.read_csv("tables/a.csv")
+        assert list(table) == columns.split()
+    assert table["time"].iloc[[0, -1]].tolist() == pytest.approx([1.25, 2], abs=0.04)
+    activations = tfnmf.load(factors).factors["activations"][1].numpy()
+    assert table["activation_1"].astype("float32").tolist() == activations.tolist()
+
+
 def test_wrong_calls_lose_nothing(capsys):
     assert main(["decompose", "a b.wav", "output=out", *SMALL]) == 0
     save_audio("short.wav", two_tones()[:RATE], RATE)
@@ -61,6 +82,9 @@ def test_wrong_calls_lose_nothing(capsys):
         ([FACTORS, "output=a.png"], "tfnmf.plot"),
         ([FACTORS, "output=pages/"], "names a folder"),
         ([FACTORS, FACTORS, "output=a.html"], "one factor file"),
+        ([FACTORS, "output=out/index.csv"], "is not a table of tracks"),
+        ([FACTORS, "output=a.csv", "tracks=melody"], "it has activations"),
+        ([FACTORS, "output=a.html", "tracks=melody"], "ends in .csv"),
     ]:
         assert main(["report", *words]) == 2
         assert message in capsys.readouterr().err

@@ -53,7 +53,7 @@ def test_a_component_is_named_by_its_sound(sound, name):
 def test_sources_hold_their_notes_and_count_the_silent(labels):
     """Without labels, as the first release stored its factors, the notes are recognised."""
     stored = {"stems": ["flute.wav", "bassoon.wav"], "groups": [[2], [0, 1, 3]], "labels": labels}
-    fit = planted([tone(98), tone(98), tone(440), tone(131)], [1.0, 1, 2**0.5, 1e-4], **stored)
+    fit = planted([tone(98), tone(98), tone(440), tone(131)], [1.0, 1, 2, 1e-4], **stored)
     sheet = draw(fit)
     assert sheet.components == []
     assert "flute (50%) and bassoon (50%)" in sheet.findings[0]

@@ -23,6 +23,9 @@ _SETTINGS = {
     "align": (("align=auto", "or true, false: move the score's notes to where they are played"),),
     "misi": (("misi=0", "iterations that re-estimate the stems' phase"),),
     "report": (("report=true", "false skips the pages, which is faster"),),
+    "tracks": (
+        ("tracks=melody", "for a .csv, only this; or pitch, activations, states, resonances"),
+    ),
     "learn": (("learn.passes=N", "passes over the corpus"),),
     "evaluate": (
         ("evaluate.grouping=both", "or own, oracle"),

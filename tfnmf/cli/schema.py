@@ -86,6 +86,7 @@ class Config:
     exponent: float = UNSET
     resynthesis: str = UNSET
     report: bool = UNSET
+    tracks: Any = UNSET  # a kind of track, or a list of them
     device: str = UNSET
     runner: RunnerConfig = field(default_factory=RunnerConfig)
     shard: str = UNSET

@@ -6,6 +6,7 @@ from pathlib import PurePath
 from typing import TypeVar
 
 import numpy as np
+import torch
 
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
@@ -77,6 +78,11 @@ class Rows:
                 label = note_name(pitch)
             if index not in self.silent:
                 alike.setdefault((layout.owners.get(index), label or index), []).append(index)
+        power = view.canvas.power
+        for members in alike.values():  # Their spectra are alike, so they add in V's units.
+            together = torch.stack([tallies[n].energies ** (power / 2) for n in members]).sum(0)
+            for index in members:
+                self._energies[index] = float((together ** (2 / power)).sum()) / len(members)
         loudest = sorted(alike.values(), key=lambda members: -self._share(members))
         self._drawn = [self._component(members) for members in loudest[:MAX_ROWS]]
         self.undrawn = {index for members in loudest[MAX_ROWS:] for index in members}
@@ -102,7 +108,10 @@ class Rows:
                 picture = canvas.picture(
                     "Spectrogram", canvas.decibels(tally.image, peak), DEPTH_DB
                 )
-                row = replace(row, courses=[picture, *row.courses])
+                # A stem may hold parts of other components too. Its own are scaled to its share.
+                scale = row.share / (self._share(group) or 1)
+                parts = [replace(part, share=scale * part.share) for part in parts]
+                row = replace(row, courses=[picture, *row.courses], parts=parts)
             elif group:
                 row = _summed_up(row, canvas, self._tally(group), self._share(group))
             rows.append(row)

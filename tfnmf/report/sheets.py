@@ -19,7 +19,7 @@ from tfnmf.errors import InputError
 from tfnmf.inputs.source import Source
 from tfnmf.report.canvas import Canvas
 from tfnmf.report.charts import Axis, Chart, Curve, Row, Sheet, colour, counted, listed, number
-from tfnmf.report.rows import DEPTH_DB, MAX_ROWS, Groups, Layout, Rows, named_groups
+from tfnmf.report.rows import DEPTH_DB, MAX_ROWS, Groups, Layout, Rows, named_groups, stored
 from tfnmf.report.tallies import Tally, tally_model, tally_recording, tally_spectrogram
 from tfnmf.report.views import view_of
 
@@ -114,7 +114,7 @@ class Drawing:
 
 def open_recording(path: PathLike, fit: Fit) -> AudioFile:
     """What was fitted, which may be a part of the file at `path`."""
-    source = Source.from_info(fit.info | {"source": os.fspath(path)})
+    source = Source.from_info({"source": os.fspath(path), "item": stored(fit, "item", dict)})
     return _checked(source.open(), fit)
 
 

@@ -1,8 +1,11 @@
 """What a fit found over time, as a table with a row for each frame."""
 
+import csv
 import math
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,11 +13,11 @@ from torch import Tensor
 
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
+from tfnmf.files import atomic_path
 from tfnmf.report.canvas import Canvas
 from tfnmf.report.charts import listed
 from tfnmf.report.rows import Layout, named_groups, stored
 from tfnmf.report.tallies import tally_model
-from tfnmf.tables import write_table
 
 Columns = Iterator[tuple[str, Tensor]]
 
@@ -88,5 +91,18 @@ def tracks(fit: Fit, kinds: Sequence[str] = ()) -> dict[str, np.ndarray]:
 def write_tracks(path: str | os.PathLike[str], table: dict[str, np.ndarray]) -> None:
     """As CSV, with an empty cell where a track has no value."""
     columns = (table | {"time": table["time"].round(6)}).values()
-    cells = ([None if math.isnan(x) else x for x in row] for row in zip(*columns, strict=True))
-    write_table(path, (dict(zip(table, row, strict=True)) for row in cells), list(table))
+    with (
+        atomic_path(path) as partial,
+        open(partial, "w", newline="", encoding="utf-8", errors="backslashreplace") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(table)
+        for row in zip(*columns, strict=True):
+            writer.writerow("" if math.isnan(value) else value for value in row)
+
+
+def holds_tracks(path: str | os.PathLike[str]) -> bool:
+    """Whether a file begins as `write_tracks` writes one."""
+    with suppress(OSError), open(path, "rb") as file:
+        return bool(re.match(rb'time,"?(melody|pitch|[a-z]+_0)', file.read(40)))
+    return False

@@ -94,10 +94,14 @@ COMMANDS = {
     ),
     "report": Command(
         "FACTORS output=FILE",
-        "write the page for stored factors",
-        "The page opens offline. It has players if the recording is still where it was.",
-        ("out/song.flac.safetensors output=song.html",),
-        _ANY,
+        "write the page, or a table of tracks, for stored factors",
+        "The page opens offline. It has players if the recording is still where it was.\n"
+        "An output that ends in .csv gets what the fit follows over time, with a row a frame.",
+        (
+            "out/song.flac.safetensors output=song.html",
+            "out/song.flac.safetensors output=melody.csv tracks=melody",
+        ),
+        (*_ANY, "tracks"),
         resumes=False,
     ),
 }

@@ -1,4 +1,4 @@
-"""`tfnmf report FACTORS [RECORDING] output=FILE`."""
+"""`tfnmf report FACTORS [RECORDING] output=FILE`: the page, or the table of tracks."""
 
 import os
 from dataclasses import replace
@@ -11,6 +11,7 @@ from tfnmf.files import make_folder
 from tfnmf.inputs import FACTORS_SUFFIX
 from tfnmf.models import load
 from tfnmf.report import write_report
+from tfnmf.report.tracks import holds_tracks, write_tracks
 
 _PAGE_SUFFIXES = (".html", ".htm")
 _PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
@@ -28,6 +29,10 @@ def run(call: Call) -> Outcome:
         example = next(factors.rglob(f"*{FACTORS_SUFFIX}"), None)
         hint = f", such as {example}" if example else ", and it holds none"
         raise InputError(f"{factors} is a folder; report takes one factor file{hint}")
+    if call.output.suffix.lower() == ".csv":
+        return _write_table(call, factors)
+    if "tracks" in call.settings:
+        raise InputError("tracks= chooses a table's columns; give an output that ends in .csv")
     page = call.output / "report.html" if call.output.is_dir() else call.output
     if page.exists() and page.suffix.lower() not in _PAGE_SUFFIXES:
         raise InputError(f"{page} exists and is not a page; choose an output that ends in .html")
@@ -43,6 +48,19 @@ def run(call: Call) -> Outcome:
     if source and fit.frames and not recording and not os.path.isfile(source):
         call.say(f"{source} is gone. If it has moved, give its new path after the factor file.")
     call.say(f"Wrote {page}")
+    return Outcome()
+
+
+def _write_table(call: Call, factors: Path) -> Outcome:
+    if call.output.exists() and not holds_tracks(call.output):
+        raise InputError(
+            f"{call.output} exists and is not a table of tracks; choose another output"
+        )
+    kinds = call.settings.get("tracks") or []
+    table = load(factors).tracks(*(kinds if isinstance(kinds, list) else [kinds]))
+    make_folder(call.output.parent)
+    write_tracks(call.output, table)
+    call.say(f"Wrote {call.output}")
     return Outcome()
 
 
