@@ -45,7 +45,7 @@ def muxed(format, codec, tracks, *, layout="mono", rate=RATE, default=None, time
             streams[default].disposition = av.stream.Disposition.default
         for stream, track in zip(streams, tracks, strict=True):
             for at in range(0, len(track), 320):
-                frame = av.AudioFrame.from_ndarray(track[at:][:320].reshape(1, -1), "flt", layout)
+                frame = av.AudioFrame.from_ndarray(track[at:][:320].flatten()[None], "flt", layout)
                 frame.sample_rate, frame.pts = rate, time(at)
                 out.mux(stream.encode(frame))
             out.mux(stream.encode())

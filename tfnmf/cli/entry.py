@@ -4,6 +4,7 @@ import atexit
 import gc
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from tfnmf import __version__
@@ -23,7 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     resume = _RESUME * any(word in COMMANDS and COMMANDS[word].resumes for word in words[:1])
     try:
-        return _run(words)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
+            return _run(words)
     except KeyboardInterrupt:
         return _stop(f"interrupted.{resume}", 130)
     except BrokenPipeError:

@@ -29,7 +29,7 @@ _SETTINGS = {
     "learn": (("learn.passes=N", "passes over the corpus"),),
     "evaluate": (
         ("evaluate.grouping=both", "or own, oracle"),
-        ("evaluate.measures=[snr]", "any of snr, si_sdr, bss"),
+        ("evaluate.measures=[snr]", "any of snr, si_sdr, bss, museval"),
     ),
     "mix": (("mix.tracks=10", "also mix.sources, mix.drums, mix.seconds, mix.stereo, mix.seed"),),
     "device": (("device=auto", "or cpu, cuda, cuda:1"),),

@@ -14,7 +14,7 @@ from tfnmf.audio import STFT
 from tfnmf.audio.blocks import stream_spectrogram
 from tfnmf.corpus.results import Row
 from tfnmf.errors import InputError
-from tfnmf.inputs import Source
+from tfnmf.inputs import Source, shuffle
 
 
 @dataclass(slots=True, eq=False)
@@ -92,7 +92,7 @@ class FrameStream:
 
     def _runs(self) -> Iterator[_Run]:
         """One pass. A file that fails is left out of later ones."""
-        self.shuffler.shuffle(self.sources)
+        shuffle(self.sources, self.shuffler)
         for source in list(self.sources):
             known, place = self.lengths.get(source.key, 0), 0
             while self.skip and (left := known - place * self.run_frames) > 0:

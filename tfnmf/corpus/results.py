@@ -1,7 +1,7 @@
 """What a run gives back: a row an input, and their summary."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
 from tfnmf.errors import InputError
@@ -41,8 +41,7 @@ class Row:
 
     @classmethod
     def of(cls, source: Source, status: str, **values: Any) -> "Row":
-        span = {"start": source.start, "duration": source.duration}
-        columns = {**(span if any(span.values()) else {}), **source.columns}
+        columns = source.details(taken=_OWN_COLUMNS)
         return cls(source.path, status, part=source.part, columns=columns, **values)
 
     @classmethod
@@ -54,10 +53,13 @@ class Row:
 
     @classmethod
     def failure(cls, source: Source, error: BaseException | str) -> "Row":
-        reason = str(error).removeprefix(f"{source.path}: ")
+        reason = str(error).removeprefix(f"{source.key}: ")
         if not isinstance(error, InputError | str):
             reason = f"{type(error).__name__}: {reason}"
         return cls.of(source, "failed", error=" ".join(reason.split()))
+
+
+_OWN_COLUMNS = frozenset(field.name for field in fields(Row))
 
 
 @dataclass(frozen=True)

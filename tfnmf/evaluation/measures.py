@@ -1,7 +1,9 @@
 """How close estimates come to their references, in dB, and grouping by the references."""
 
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -90,6 +92,35 @@ def bss_eval(references: Any, estimates: Any) -> tuple[Tensor, Tensor, Tensor]:
     )
     sdr, sir, sar = (score.where(~silent, -LIMIT_DB) for score in scores)
     return sdr, sir, sar
+
+
+def museval_metrics() -> Any:
+    try:
+        from museval import metrics
+    except (ImportError, RuntimeError) as error:  # Importing it looks for the ffmpeg program.
+        raise InputError(
+            f"the measure museval needs `pip install 'tfnmf[museval]'` and ffmpeg ({error})"
+        ) from None
+    return metrics
+
+
+def bss_eval_v4(references: Tensor, estimates: Tensor, sample_rate: int) -> Tensor:
+    """museval's SDR, ISR, SIR and SAR [4, sources], of [sources, channels, samples] in order.
+
+    Each is the median over the seconds in which every source sounds, or NaN if there are none.
+    """
+    targets, guesses = (x.cpu().mT.numpy() for x in _pair(references, estimates, 3))
+    if not (targets.sum(2).any(1) & guesses.sum(2).any(1)).all():  # museval's test of silence
+        return torch.full((4, len(targets)), torch.nan, dtype=torch.float64)
+    score = partial(museval_metrics().bss_eval, window=sample_rate, hop=sample_rate)
+    try:
+        found = score(targets, guesses)
+    except AttributeError:
+        # Equal channels make its equations singular, and its way out of that fails under NumPy 2.
+        noise = np.random.default_rng(0).normal(0, 1e-6 * targets.std(), targets.shape)
+        found = score(targets + noise * (targets != 0), guesses)
+    scores = torch.from_numpy(np.stack(found[:4]))
+    return scores.clamp(-LIMIT_DB, LIMIT_DB).nanquantile(0.5, -1)
 
 
 def oracle_snr(components: Any, references: Any) -> Tensor:

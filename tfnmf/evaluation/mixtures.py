@@ -28,6 +28,8 @@ _NOTE_SECONDS = (0.3, 1.0)
 _REST_CHANCE = 0.15
 _RELEASE_SECONDS = 0.03
 _RMS = 0.05
+# Channels whose sum is this much weaker than the loudest of them are in opposite phase.
+_CANCELLED = 0.1
 
 
 def audio_files(folder: Path) -> list[Path]:
@@ -43,9 +45,12 @@ def subfolders(folder: Path) -> list[Path]:
 def load_note(path: str | os.PathLike[str], sample_rate: int) -> Tensor:
     """A recording as one channel [samples], from where it first comes within 40 dB of its peak."""
     try:
-        note = load_audio(path, sample_rate)[0].mean(0)
+        channels = load_audio(path, sample_rate)[0]
     except InputError as error:
         raise InputError(f"cannot use {path}: {error}") from None
+    note, loudest = channels.mean(0), channels[channels.square().sum(1).argmax()]
+    if note.norm() < _CANCELLED * loudest.norm() / len(channels):
+        note = loudest
     if not note.any():
         raise InputError(f"{path} is silent; remove it")
     return note[int((note.abs() >= 0.01 * note.abs().max()).byte().argmax()) :]

@@ -21,8 +21,11 @@ MEASURES = {
     "snr": ("snr",),
     "si_sdr": ("si_sdr", "si_sdr_improvement"),
     "bss": ("sdr", "sir", "sar"),
+    "museval": ("museval_sdr", "museval_isr", "museval_sir", "museval_sar"),
 }
 """What can be asked for, and the columns that it gives."""
+
+USUAL_MEASURES = ("snr", "si_sdr", "bss")
 
 _BSS_SECONDS = 30
 _NOTHING = 1e-5  # of the mixture's amplitude
@@ -45,7 +48,7 @@ class Scorer:
     """
 
     def __init__(
-        self, fit: Fit, route: Route, track: Track, wanted: Collection[str] = MEASURES
+        self, fit: Fit, route: Route, track: Track, wanted: Collection[str] = USUAL_MEASURES
     ) -> None:
         assert fit.stft
         self.warnings: list[str] = []
@@ -115,7 +118,7 @@ class Scorer:
         ]
 
     def _waveform_scores(self, true: Tensor, estimates: Tensor) -> dict[str, Tensor]:
-        """For [K, C, n]. The channels are scored end to end, as one signal."""
+        """For [K, C, n]. Except by museval, the channels are scored end to end, as one signal."""
         columns: dict[str, Tensor] = {}
         if "si_sdr" in self._wanted:
             pairs = [(a.flatten(), b.flatten()) for a, b in zip(true, estimates, strict=True)]
@@ -126,6 +129,9 @@ class Scorer:
         if "bss" in self._wanted:
             scores = _windowed_bss(true, estimates, _BSS_SECONDS * self._track.sample_rate)
             columns |= dict(zip(MEASURES["bss"], scores, strict=True))
+        if "museval" in self._wanted:
+            scores = measures.bss_eval_v4(true, estimates, self._track.sample_rate)
+            columns |= dict(zip(MEASURES["museval"], scores, strict=True))
         return columns
 
 

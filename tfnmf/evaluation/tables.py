@@ -2,9 +2,10 @@
 
 import math
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
+from tfnmf.evaluation.scoring import MEASURES
 from tfnmf.tables import write_table
 
 Row = dict[str, Any]
@@ -16,6 +17,8 @@ TRACK_COLUMNS = (
     *("cost", "components", "parameters", "seconds", "settings"),
 )
 _MOST_SOURCES_SHOWN = 12
+# Published figures are medians over the tracks.
+_MEDIANS = MEASURES["museval"]
 _LEGEND = {
     "blind": "grouped without the true stems",
     "dictionary": "grouped by dictionaries learned beforehand",
@@ -41,14 +44,18 @@ def means(scores: list[Row], columns: list[str]) -> list[Row]:
         names = sorted({row["source"] for row in rows})
         sets = [(name, [row for row in rows if row["source"] == name]) for name in names]
         for source, chosen in (*sets, (ALL, rows)):
-            means = {column: _mean([row[column] for row in chosen]) for column in columns}
+            means = {column: _average(chosen, column) for column in columns}
             summary.append({"grouping": grouping, "source": source, "count": len(chosen)} | means)
     return summary
 
 
-def _mean(values: list[float]) -> float:
-    known = [value for value in values if not math.isnan(value)]
-    return fmean(known) if known else math.nan
+def _average(rows: list[Row], column: str) -> float:
+    if not (known := [row for row in rows if not math.isnan(row[column])]):
+        return math.nan
+    if column not in _MEDIANS:
+        return fmean(row[column] for row in known)
+    names = {row["source"] for row in known}
+    return fmean(median(row[column] for row in known if row["source"] == name) for name in names)
 
 
 def _rounded(row: Row) -> Row:
@@ -61,6 +68,7 @@ def as_text(summary: list[Row], columns: list[str]) -> str:
     if len({row["source"] for row in summary}) > _MOST_SOURCES_SHOWN + 1:
         summary = [row for row in summary if row["source"] == ALL]
     titles = [column.upper().replace("_IMPROVEMENT", "i").replace("_", "-") for column in columns]
+    titles = [title.replace("MUSEVAL-", "v4 ") for title in titles]
     width = max(6, *(len(row["source"]) for row in summary))
     lines = [f"{'grouping':<11}{'source':<{width}}" + "".join(f"{x:>9}" for x in titles)]
     for row in summary:
@@ -68,4 +76,7 @@ def as_text(summary: list[Row], columns: list[str]) -> str:
         head = f"{row['grouping']:<11}{row['source']:<{width}}"
         lines.append(head + "".join(f"{cell:>9}" for cell in cells))
     groupings = dict.fromkeys(row["grouping"] for row in summary)
-    return "\n".join([*lines, "Means in dB.", *(f"{name}: {_LEGEND[name]}" for name in groupings)])
+    medians = " v4 is museval's: each source's median, and their mean." * (_MEDIANS[0] in columns)
+    return "\n".join(
+        [*lines, f"Means in dB.{medians}", *(f"{name}: {_LEGEND[name]}" for name in groupings)]
+    )

@@ -1,7 +1,7 @@
-"""Datasets with a folder for each track, holding its stems and perhaps their mixture."""
+"""A track of a dataset: its true stems and their mixture."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatch
 from pathlib import Path
@@ -9,14 +9,16 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from tfnmf.audio import AudioFile
 from tfnmf.audio.formats import is_audio
 from tfnmf.errors import InputError
-from tfnmf.evaluation.mixtures import MIXTURE, audio_files, subfolders
+from tfnmf.evaluation.datasets import EXPECTED, find_tracks, track_files
+from tfnmf.evaluation.datasets.files import Part, TrackFiles
+from tfnmf.evaluation.sums import USUAL_SUMS, find_sums
 
+__all__ = ["Track", "find_score", "find_tracks", "scorable_files"]
+
+MOST_STEMS = 100
 _SILENCE = 1e-10  # of the mixture's energy
-_UNEXPLAINED = 0.01  # likewise
-_LAYOUT = "expected a folder for each track, with a file for each stem and perhaps mixture.wav"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,50 +32,69 @@ class Track:
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Track":
-        """Read a track's folder. Without a mixture, the stems' sum stands for it."""
-        paths: dict[str, Path] = {}
-        for path in audio_files(Path(folder).expanduser()):
-            name = MIXTURE if path.stem.lower() == MIXTURE else path.stem
-            if (other := paths.setdefault(name, path)) != path:
-                raise InputError(f"{other.name} and {path.name} are both {name!r}; remove one")
-        if len(names := paths.keys() - {MIXTURE}) < 2:
-            raise InputError(f"scoring needs two stems or more, and it has {len(names)}; {_LAYOUT}")
-        stems, rate, warnings = _read_alike(paths)
-        mixture = stems.pop(MIXTURE, None)
-        total = torch.stack(list(stems.values())).sum(0)
-        mixture = total if mixture is None else mixture
+        """Read a track that `find_tracks` gave. Without a mixture, the stems' sum stands for it."""
+        files = scorable_files(Path(folder).expanduser())
+        audio, rate, warnings = _read_alike(files.parts)
+        stems = dict(zip(files.stems, audio, strict=False))
+        mixture = audio[-1] if files.mixture else _sum(stems)
         if not (energy := _energy(mixture)):
             raise InputError("the mixture is silent")
-        if (unexplained := _energy(mixture - total) / energy) > _UNEXPLAINED:
-            warnings.append(
-                f"the stems do not sum to the mixture (they miss it by {unexplained:.0%} of its "
-                "energy), so the scores are too low; check for a missing, extra or shifted stem"
-            )
+
         silent = [name for name, stem in stems.items() if _energy(stem) <= _SILENCE * energy]
         verb = "are" if len(silent) > 1 else "is"
-        told = f"{' and '.join(paths[name].name for name in silent)} {verb} silent"
-        if len(stems) - len(silent) < 2:
+        told = f"{' and '.join(files.stems[name].label for name in silent)} {verb} silent"
+        stems = {name: stem for name, stem in stems.items() if name not in silent}
+        if len(stems) < 2:
             raise InputError(f"{told}, which leaves nothing to separate; remove this track")
+        for name, parts in find_sums(stems).items():
+            del stems[name]
+            if not USUAL_SUMS.fullmatch(name):
+                sum_of = " and ".join(files.stems[part].label for part in parts)
+                warnings.append(
+                    f"{files.stems[name].label} is the sum of {sum_of}, so not a source"
+                )
+
+        total = _sum(stems)
+        mixture = mixture if files.mixture else total
+        if (unexplained := _energy(mixture - total) / energy) > files.tolerance:
+            warnings.append(
+                f"the stems do not sum to the mixture (they miss it by {unexplained:.0%} of its "
+                "energy), so the scores are too low; the cause may be a missing, extra or shifted "
+                "stem, or lossy coding"
+            )
         if silent:
             warnings.append(f"{told} and not scored")
-        return cls(mixture, {k: v for k, v in stems.items() if k not in silent}, rate, warnings)
+        return cls(mixture, stems, rate, warnings)
+
+
+def scorable_files(track: Path) -> TrackFiles:
+    files = track_files(track)
+    if (count := len(files.stems)) < 2:
+        raise InputError(f"scoring needs two stems or more, and it has {count}; {EXPECTED}")
+    if count > MOST_STEMS:
+        raise InputError(f"it has {count} stems, and the most is {MOST_STEMS}; {EXPECTED}")
+    return files
+
+
+def _sum(stems: Mapping[str, Tensor]) -> Tensor:
+    return torch.stack(list(stems.values())).sum(0)
 
 
 def _energy(audio: Tensor) -> float:
     return float(torch.linalg.vector_norm(audio, dtype=torch.float64)) ** 2
 
 
-def _read_alike(paths: Mapping[str, Path]) -> tuple[dict[str, Tensor], int, list[str]]:
-    """The recordings by name, their common rate, and any warnings from decoding."""
-    audio, shapes, warnings = {}, {}, []
-    for name, path in paths.items():
+def _read_alike(parts: Sequence[Part]) -> tuple[list[Tensor], int, list[str]]:
+    """The recordings, their common rate, and any warnings from decoding."""
+    audio, shapes, warnings = [], {}, []
+    for part in parts:
+        file = part.open()
         try:
-            file = AudioFile(path)
-            audio[name] = file.read()
+            audio.append(file.read())
         except InputError as error:
-            raise InputError(f"{path.name}: {error}") from None
-        shapes[path.name] = (file.sample_rate, *audio[name].shape)
-        warnings += [f"{path.name}: {file.warning}"] if file.warning else []
+            raise InputError(f"{part.label}: {error}") from None
+        shapes[part.label] = (file.sample_rate, *audio[-1].shape)
+        warnings += [f"{part.label}: {file.warning}"] if file.warning else []
     (first, expected), *others = shapes.items()
     for name, shape in others:
         for unit, ours, theirs in zip(("Hz", "channels", "samples"), expected, shape, strict=True):
@@ -85,33 +106,11 @@ def _read_alike(paths: Mapping[str, Path]) -> tuple[dict[str, Tensor], int, list
     return audio, expected[0], warnings
 
 
-def find_tracks(dataset: str | os.PathLike[str], skip: Path | None = None) -> list[Path]:
-    """The innermost folders with recordings under `dataset`, which may be a track itself."""
-    root = Path(dataset).expanduser()
-    if not root.is_dir():
-        raise InputError(f"{root} {'is a file' if root.exists() else 'does not exist'}; {_LAYOUT}")
-    seen = {skip.resolve()} - {root.resolve()} if skip else set()
-    if not (tracks := list(_walk(root, seen))):
-        raise InputError(f"{root} holds no recordings; {_LAYOUT}")
-    return tracks
-
-
-def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
-    if folder.resolve() in seen:  # A link may lead back up.
-        return
-    seen.add(folder.resolve())
-    files = audio_files(folder)
-    if any(path.stem.lower() == MIXTURE for path in files):
-        yield folder
-    elif inner := [track for sub in subfolders(folder) for track in _walk(sub, seen)]:
-        yield from inner
-    elif files:
-        yield folder
-
-
 def find_score(folder: Path, name: bool | str) -> Path:
     """A track's own score: the file of this name or pattern, which for True is `score.*`."""
     pattern = "score.*" if name is True else str(name)
+    if not folder.is_dir():
+        raise InputError("it has no folder of its own to hold a score")
     files = sorted(x for x in folder.iterdir() if x.is_file() and not is_audio(x))
     found = [x for x in files if x.name == pattern] or [
         x for x in files if fnmatch(x.name.lower(), pattern.lower())

@@ -2,7 +2,7 @@
 
 from tfnmf.inputs.finding import Inputs, PathLike, find_inputs
 from tfnmf.inputs.listing import absolute
-from tfnmf.inputs.source import FACTORS_SUFFIX, Source, neighbours
+from tfnmf.inputs.source import FACTORS_SUFFIX, Source, neighbours, shuffle
 
 __all__ = [
     "FACTORS_SUFFIX",
@@ -12,4 +12,5 @@ __all__ = [
     "absolute",
     "find_inputs",
     "neighbours",
+    "shuffle",
 ]

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import random
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -155,6 +156,21 @@ def neighbours(sources: Sequence[Source], most: int) -> Iterator[slice]:
             first, covered = number, 0
     if first < len(sources):
         yield slice(first, len(sources))
+
+
+def shuffle(sources: list[Source], shuffler: random.Random) -> None:
+    """In place. Members of an archive that is read in order stay among their neighbours."""
+
+    def place(source: Source) -> tuple[str, int] | None:
+        at = source.member.position if source.member else None
+        return None if at is None else (source.path, at)
+
+    groups = [[source] for source in sources if place(source) is None]
+    ordered = sorted(filter(place, sources), key=lambda source: place(source) or ())
+    for part in neighbours(ordered, len(ordered)):
+        groups.append(shuffler.sample(ordered[part], part.stop - part.start))
+    shuffler.shuffle(groups)
+    sources[:] = [source for group in groups for source in group]
 
 
 def short_hash(text: str) -> str:

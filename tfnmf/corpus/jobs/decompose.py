@@ -77,7 +77,7 @@ class Decompose(Job):
             info = self._stored_info(source)
         finished = (
             info.get("settings") == self.digest
-            and info.get("stamp") == source.stamp()
+            and source.made(info)
             and all(path.exists() for path in self._companions(source, info))
         )
         return source, Row.finished(source, info, None) if finished else None
@@ -115,7 +115,7 @@ class Decompose(Job):
         # Old stems must not stay among new ones. What a run beside this one wrote is not old.
         old = self._stored_info(source)
         outdated = self._companions(source, old)
-        if outdated and any(old.get(key) != info[key] for key in ("settings", "stamp")):
+        if outdated and any(old.get(key) != info.get(key) for key in ("settings", "stamp", "item")):
             for path in (*outdated, self._factors(source)):
                 path.unlink(missing_ok=True)
         info = self.write_companions(work, info)

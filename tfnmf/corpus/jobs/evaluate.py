@@ -5,7 +5,9 @@ A track is finished once its record is in the folder. The tables are views of th
 
 import os
 import time
+from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -13,7 +15,7 @@ from typing import Any, ClassVar, Self
 
 import torch
 
-from tfnmf.audio import STFT, AudioFile
+from tfnmf.audio import STFT
 from tfnmf.audio.resynthesis import check_resynthesis
 from tfnmf.corpus.batching import Batch, Item
 from tfnmf.corpus.folder import STATE, read_state, write_state
@@ -22,9 +24,10 @@ from tfnmf.corpus.jobs.old_scores import records_in_tables, settings_of_version_
 from tfnmf.corpus.results import Row
 from tfnmf.errors import InputError, chosen
 from tfnmf.evaluation import tables
-from tfnmf.evaluation.mixtures import audio_files
-from tfnmf.evaluation.scoring import MEASURES, Scorer, pooled
-from tfnmf.evaluation.tracks import Track, find_score, find_tracks
+from tfnmf.evaluation.datasets import named_tracks, track_files
+from tfnmf.evaluation.measures import museval_metrics
+from tfnmf.evaluation.scoring import MEASURES, USUAL_MEASURES, Scorer, pooled
+from tfnmf.evaluation.tracks import Track, find_score, scorable_files
 from tfnmf.files import digest
 from tfnmf.inputs import PathLike, Source
 from tfnmf.runners.base import Heartbeat
@@ -36,6 +39,8 @@ Record = dict[str, Any]
 
 # The true stems, their estimates, and copies of both in float64.
 _BYTES_PER_SAMPLE = 40
+# museval holds every source's whole Fourier transform, padded to a power of two.
+_MUSEVAL_BYTES_PER_SAMPLE = 80
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +49,7 @@ class Evaluate(Job):
 
     score: bool | str = False
     grouping: str = "both"
-    measures: Sequence[str] = ("snr", "si_sdr", "bss")
+    measures: Sequence[str] = USUAL_MEASURES
 
     command: ClassVar = "evaluate"
     noun: ClassVar = "track"
@@ -53,6 +58,8 @@ class Evaluate(Job):
         chosen("evaluate.grouping", self.grouping, ("both", "own", "oracle"))
         if not [chosen("measure", name, MEASURES) for name in self.measures]:
             raise InputError(f"evaluate.measures is empty; choose from {', '.join(MEASURES)}")
+        if "museval" in self.measures:
+            museval_metrics()
 
     @property
     def columns(self) -> list[str]:
@@ -124,14 +131,16 @@ class Evaluate(Job):
         return False
 
     def found(self, exclude: Sequence[PathLike]) -> tuple[Self, list[Source]]:
-        """Each track's folder, named by its path under the datasets' common parent."""
+        """Each track, named by its path under the datasets' common parent."""
         roots = [Path(dataset) for dataset in self.datasets]
         if not roots:
             raise InputError("no dataset was given: name a folder of tracks")
-        folders = dict.fromkeys(x for root in roots for x in find_tracks(root, Path(exclude[-1])))
-        base = Path(os.path.commonpath(roots))
-        names = [x.relative_to(base).as_posix() if x != base else x.name for x in folders]
-        return self, list(map(Source, map(str, folders), names))
+        found = (named_tracks(root, Path(exclude[-1])) for root in roots)
+        tracks = {track: name for named in found for track, name in named.items()}
+        base, counts = Path(os.path.commonpath(roots)), Counter(tracks.values())
+        called = (name if counts[name] == 1 else track for track, name in tracks.items())
+        names = [x.relative_to(base).as_posix() if x != base else x.name for x in called]
+        return self, list(map(Source, map(str, tracks), names))
 
     def has_results(self) -> bool:
         records = (self.output / STATE / "tracks").glob("*.json")
@@ -164,13 +173,11 @@ class Evaluate(Job):
         return source, _row(source, record) if "scores" in record else None
 
     def measure(self, source: Source) -> Item:
-        files = audio_files(Path(source.path))
-        try:
-            first = AudioFile(files[0])
-        except InputError as error:
-            raise InputError(f"{files[0].name}: {error}") from None
+        parts = scorable_files(Path(source.path)).parts
+        first = parts[0].open()
         seconds, stft = first.samples / first.sample_rate, self.plan.stft_at(first.sample_rate)
-        held = _BYTES_PER_SAMPLE * len(files) * first.channels * first.samples
+        each = _BYTES_PER_SAMPLE + _MUSEVAL_BYTES_PER_SAMPLE * ("museval" in self.measures)
+        held = each * len(parts) * first.channels * first.samples
         return Item.of(source, self.plan, stft, seconds, first.channels, held)
 
     def own_stages(self, device: torch.device, heartbeat: Heartbeat) -> Stages:
@@ -251,7 +258,11 @@ def _record_file(name: str) -> str:
 
 
 def _stamp(source: Source) -> list[list[Any]]:
-    files = sorted(x for x in Path(source.path).glob("[!.]*") if x.name not in tables.FILES)
+    """Of the files in a track's folder, such as its score, and of its audio wherever that lies."""
+    track = Path(source.path)
+    files = sorted(x for x in track.glob("[!.]*") if x.name not in tables.FILES)
+    with suppress(InputError, OSError):
+        files += sorted({part.path for part in track_files(track).parts} - set(files))
     return [[x.name, *Source(str(x), "").stamp()] for x in files if x.is_file()]
 
 

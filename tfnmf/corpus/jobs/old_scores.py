@@ -10,6 +10,7 @@ from typing import Any
 from tfnmf.errors import InputError
 from tfnmf.evaluation import tables
 from tfnmf.evaluation.measures import LIMIT_DB
+from tfnmf.evaluation.sums import USUAL_SUMS
 from tfnmf.files import digest
 from tfnmf.separation.plan import resolve
 from tfnmf.separation.request import Request, Settings
@@ -83,11 +84,14 @@ def records_in_tables(folder: Path, labels: Collection[str | None]) -> dict[str,
             records[row.pop("track")]["scores"].append(row)
     except (KeyError, TypeError, ValueError):
         return None
-    # A track that has changed since is done again, and so is one with an empty stem's −100 dB.
+    # A track that has changed since is done again, and so is one with an empty stem's −100 dB,
+    # or in which a mix may have been scored as a source.
     return {
         name: record | {"since": listing.stat().st_mtime_ns}
         for name, record in records.items()
         if record["scores"] and not any(-LIMIT_DB in row.values() for row in record["scores"])
+        if len(names := {row["source"] for row in record["scores"]}) < 3
+        or not any(map(USUAL_SUMS.fullmatch, names))
     }
 
 
