@@ -1,7 +1,7 @@
 """From parts of a spectrogram back to audio, a block of frames at a time."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -46,12 +46,43 @@ def stream_stems(
         to the audio. "magnitude" gives each part's own magnitude the mixture's phase.
     """
     check_resynthesis(stft, method, exponent)
-    ratio = sample_rate / stft.sample_rate if sample_rate and stft.sample_rate else 1.0
+    to_linear = None if stft.is_linear else spreading(stft._filterbank())
+
+    def masked(spectra: Tensor, nearest: Tensor) -> Iterator[Tensor]:
+        shares = _parts_at(parts, nearest, stft).to(spectra.real)
+        if to_linear is not None:
+            shares = shares @ torch.from_numpy(to_linear).to(shares).T
+        if method == "mask":
+            gains = _masks(_fit_bins(shares, spectra.shape[-1], extend=True), exponent)
+        else:
+            gains = _fit_bins(shares, spectra.shape[-1], extend=False) ** (1 / stft.power)
+            gains, spectra = gains * _ratio(stft, sample_rate), _unit_phases(spectra)
+        return (spectra * gain for gain in gains)
+
+    yield from stream_filtered(audio, masked, frames, stft, sample_rate)
+
+
+def _ratio(stft: STFT, sample_rate: int | None) -> float:
+    return sample_rate / stft.sample_rate if sample_rate and stft.sample_rate else 1.0
+
+
+def stream_filtered(
+    audio: Audio,
+    filtered: Callable[[Tensor, Tensor], Iterable[Tensor]],
+    frames: int,
+    stft: STFT,
+    sample_rate: int | None,
+) -> Iterator[Tensor]:
+    """As `stream_stems`, for any filter.
+
+    filtered: gives each stem's spectra from the audio's, [channels, t, bins at its own rate], and
+        from the nearest of the `frames` frames to each, [t].
+    """
+    ratio = _ratio(stft, sample_rate)
     n_fft, hop = max(2, round(stft.n_fft * ratio)), max(1, round(stft.hop * ratio))
     native = replace(stft, n_fft=n_fft, hop=hop)
     native.check_invertible()
     synthesis_window = native._taper() / np.resize(native._overlap(), n_fft)
-    to_linear = None if stft.is_linear else spreading(stft._filterbank())
     owed = 0
 
     def counted() -> Iterator[Tensor]:
@@ -68,19 +99,10 @@ def stream_stems(
     for spectra in stream_spectra(counted(), native, lead_in, n_fft):
         count = spectra.shape[1]
         nearest = (torch.arange(first, first + count).double() * (hop / ratio / stft.hop)).round()
-        shares = _parts_at(parts, nearest.long().clamp(0, frames - 1), stft).to(spectra.real)
         first += count
-        if to_linear is not None:
-            shares = shares @ torch.from_numpy(to_linear).to(shares).T
-        if method == "mask":
-            gains = _masks(_fit_bins(shares, spectra.shape[-1], extend=True), exponent)
-        else:
-            gains = _fit_bins(shares, spectra.shape[-1], extend=False) ** (1 / stft.power) * ratio
-            spectra = _unit_phases(spectra)
-        window = torch.from_numpy(synthesis_window).to(gains)
-        stems = torch.stack(
-            [_overlap_add(torch.fft.irfft(spectra * gain, n_fft) * window, hop) for gain in gains]
-        )
+        window = torch.from_numpy(synthesis_window).to(spectra.real)
+        parts = filtered(spectra, nearest.long().clamp(0, frames - 1))
+        stems = torch.stack([_overlap_add(torch.fft.irfft(x, n_fft) * window, hop) for x in parts])
         if tail is not None:
             stems[..., : tail.shape[-1]] += tail
         ready, tail = stems[..., : count * hop], stems[..., count * hop :]
