@@ -95,7 +95,7 @@ def test_a_long_recording_is_grouped_in_blocks_with_the_same_result(monkeypatch)
     audio = torch.tensor([[1, 0.4], [0.3, 1]]) @ duet()
     options = {"model": NMF(8), "stft": STFT(512, 128, power=1.0), "n_iter": 20}
     whole = separate(audio, RATE, 2, **options)
-    monkeypatch.setattr(split, "_CELLS_AT_ONCE", 257 * 40)
+    monkeypatch.setattr(split, "cells_at_once", lambda device: 257 * 40)
     assert snr(whole, separate(audio, RATE, 2, **options)).min() > 80
 
 

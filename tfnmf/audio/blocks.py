@@ -1,20 +1,25 @@
 """Spectrograms of audio that arrives in blocks, so that a long file is never held whole."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import soxr
 import torch
 from torch import Tensor
 
+from tfnmf.audio.constants import uploaded
 from tfnmf.audio.mel import stream_mirrored
 from tfnmf.audio.stft import STFT, as_waveform
 from tfnmf.errors import InputError
 
 Audio = Tensor | np.ndarray | Iterable[Tensor]
 
-# Windowed samples transformed at once, per channel: about what a CPU's cache holds.
-_SAMPLES_AT_ONCE = 2**18
+
+def cells_at_once(device: torch.device) -> int:
+    """The size of a piece of work: what a CPU's cache holds, or enough to keep a GPU busy."""
+    return 2**18 if device.type == "cpu" else 2**22
 
 
 def as_blocks(audio: Audio) -> Iterator[Tensor]:
@@ -35,50 +40,88 @@ def resampled(audio: Tensor, rate: int, target: int | None) -> Tensor:
     return torch.from_numpy(samples).T.to(audio.device)
 
 
+@dataclass(frozen=True)
+class OwnRate:
+    """The frames of a fit, laid over audio of another sample rate without resampling it."""
+
+    fitted: STFT
+    frames: int
+    sample_rate: int | None
+
+    @property
+    def ratio(self) -> float:
+        rates = self.sample_rate, self.fitted.sample_rate
+        return rates[0] / rates[1] if rates[0] and rates[1] else 1.0
+
+    @cached_property
+    def stft(self) -> STFT:
+        """With the same durations at the audio's rate."""
+        n_fft, hop = (round(size * self.ratio) for size in (self.fitted.n_fft, self.fitted.hop))
+        return replace(self.fitted, n_fft=max(2, n_fft), hop=max(1, hop))
+
+    def nearest(self, first: int, count: int) -> Tensor:
+        """The fit's frame for each of `count` of the audio's, on the host."""
+        pace = self.stft.hop / self.ratio / self.fitted.hop
+        times = torch.arange(first, first + count, dtype=torch.float64) * pace
+        return times.round().long().clamp(0, self.frames - 1)
+
+
 def stream_spectra(
-    blocks: Iterable[Tensor], stft: STFT, before: int, after: int
+    blocks: Iterable[Tensor],
+    stft: STFT,
+    before: int,
+    after: int,
+    device: torch.device | None = None,
 ) -> Iterator[Tensor]:
-    """Complex spectra [channels, some frames, n_fft//2 + 1] of the blocks between zeros."""
-    step = max(1, _SAMPLES_AT_ONCE // stft.n_fft) * stft.hop
-    span = step - stft.hop + stft.n_fft
-    pending: Tensor | None = None
+    """Complex spectra [channels, some frames, n_fft//2 + 1] of the blocks between zeros.
+
+    They are computed on `device`, or else where the blocks are.
+    """
+    pending: list[Tensor] = []
     for block in blocks:
-        if pending is None:
-            pending = block.new_zeros(len(block), before)
-        pending = torch.cat([pending, block], -1)
-        while pending.shape[-1] >= max(span, step):
-            yield stft._spectra(pending[:, :span])
-            pending = pending[:, step:]
-    if pending is None:
+        device = device or block.device
+        step = max(1, cells_at_once(device) // stft.n_fft) * stft.hop
+        span = step - stft.hop + stft.n_fft
+        pending = [*(pending or [block.new_zeros(len(block), before)]), block]
+        while sum(piece.shape[-1] for piece in pending) >= max(span, step):
+            joined = pending[0] if len(pending) == 1 else torch.cat(pending, -1)
+            yield stft._spectra(uploaded(joined[:, :span], device))
+            pending = [joined[:, step:]]
+    if not (pending and device):
         raise InputError("the audio has no samples")
-    pending = torch.nn.functional.pad(pending, (0, after))
-    if pending.shape[-1] >= stft.n_fft:
-        yield stft._spectra(pending)
+    rest = torch.nn.functional.pad(torch.cat(pending, -1), (0, after))
+    if rest.shape[-1] >= stft.n_fft:
+        yield stft._spectra(uploaded(rest, device))
 
 
-def stream_spectrogram(audio: Audio, stft: STFT) -> Iterator[Tensor]:
+def stream_spectrogram(
+    audio: Audio, stft: STFT, device: torch.device | None = None
+) -> Iterator[Tensor]:
     """Consecutive pieces [bins, some frames] of `spectrogram(audio, stft)`."""
     blocks, margins = as_blocks(audio), stft._margins()
     if stft.n_mels:
         blocks, margins = stream_mirrored(blocks, *margins), (0, 0)
-    for spectra in stream_spectra(blocks, stft, *margins):
+    for spectra in stream_spectra(blocks, stft, *margins, device):
         power = spectra.real.square().addcmul_(spectra.imag, spectra.imag)
         power = power[0] if len(power) == 1 else power.mean(0)
         yield stft._pool(power if stft.power == 2 else power.pow_(stft.power / 2)).T
 
 
-def spectrogram(audio: Audio, stft: STFT, *, samples: int = 0) -> Tensor:
+def spectrogram(
+    audio: Audio, stft: STFT, *, samples: int = 0, device: torch.device | None = None
+) -> Tensor:
     """One spectrogram [bins, frames] for all channels: (mean_c |X_c|²)^(power/2).
 
     Unlike a downmix, this loses nothing to channels in opposite phase. `audio` is
     [channels, samples] or an iterable of such blocks. With `samples`, their expected total, the
-    result is filled in place and so never exists twice.
+    result is filled in place and so never exists twice. It is computed on `device`, or else
+    where the audio is.
     """
     if isinstance(audio, Tensor | np.ndarray) and audio.ndim:
         samples = audio.shape[-1]
     rows: Tensor | None = None
     filled = 0
-    for piece in stream_spectrogram(audio, stft):
+    for piece in stream_spectrogram(audio, stft, device):
         bins, count = piece.shape
         if rows is None or filled + count > len(rows):
             grown = piece.new_empty(max(stft.frames(samples), 2 * filled + count), bins)

@@ -10,6 +10,13 @@ from torch import Tensor
 Maker = Callable[..., np.ndarray]
 
 
+def uploaded(values: Tensor, device: torch.device) -> Tensor:
+    """`values` on a device. From pinned memory, the copy does not wait for queued work."""
+    if values.is_cpu and device.type == "cuda":
+        return values.contiguous().pin_memory().to(device, non_blocking=True)
+    return values.to(device)
+
+
 def constant(like: Tensor, make: Maker, *arguments: Hashable) -> Tensor:
     """`make(*arguments)` with the device and the dtype of `like`. Leave it as it is."""
     # A tracer's tensors have no values to keep.
@@ -21,4 +28,4 @@ def constant(like: Tensor, make: Maker, *arguments: Hashable) -> Tensor:
 @lru_cache(maxsize=32)
 def _kept(device: torch.device, dtype: torch.dtype, make: Maker, *arguments: object) -> Tensor:
     with torch.inference_mode(False):  # A later call may need gradients.
-        return torch.tensor(make(*arguments), dtype=dtype, device=device)
+        return uploaded(torch.tensor(make(*arguments), dtype=dtype), device)

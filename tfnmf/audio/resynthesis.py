@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tfnmf.audio.blocks import Audio, as_blocks, stream_spectra
+from tfnmf.audio.blocks import Audio, OwnRate, as_blocks, stream_spectra
+from tfnmf.audio.constants import constant, uploaded
 from tfnmf.audio.logfrequency import spreading
 from tfnmf.audio.stft import STFT
 from tfnmf.errors import InputError
@@ -36,6 +36,7 @@ def stream_stems(
     sample_rate: int | None = None,
     exponent: float = 1.0,
     method: str = "mask",
+    device: torch.device | None = None,
 ) -> Iterator[Tensor]:
     """Consecutive blocks [parts, channels, n] of the stems, with the audio's length in all.
 
@@ -44,26 +45,21 @@ def stream_stems(
     parts: gives the parts' spectrograms [parts, bins, t] for a slice of the `frames` frames.
     method: "mask" multiplies the mixture's STFT by C^exponent / Σ C^exponent, so the stems sum
         to the audio. "magnitude" gives each part's own magnitude the mixture's phase.
+    device: where the work is done and the stems are left; by default where the audio is.
     """
     check_resynthesis(stft, method, exponent)
-    to_linear = None if stft.is_linear else spreading(stft._filterbank())
+    ratio = OwnRate(stft, frames, sample_rate).ratio
 
     def masked(spectra: Tensor, nearest: Tensor) -> Iterator[Tensor]:
         shares = _parts_at(parts, nearest, stft).to(spectra.real)
-        if to_linear is not None:
-            shares = shares @ torch.from_numpy(to_linear).to(shares).T
         if method == "mask":
             gains = _masks(_fit_bins(shares, spectra.shape[-1], extend=True), exponent)
         else:
             gains = _fit_bins(shares, spectra.shape[-1], extend=False) ** (1 / stft.power)
-            gains, spectra = gains * _ratio(stft, sample_rate), _unit_phases(spectra)
+            gains, spectra = gains * ratio, _unit_phases(spectra)
         return (spectra * gain for gain in gains)
 
-    yield from stream_filtered(audio, masked, frames, stft, sample_rate)
-
-
-def _ratio(stft: STFT, sample_rate: int | None) -> float:
-    return sample_rate / stft.sample_rate if sample_rate and stft.sample_rate else 1.0
+    yield from stream_filtered(audio, masked, frames, stft, sample_rate, device)
 
 
 def stream_filtered(
@@ -72,17 +68,16 @@ def stream_filtered(
     frames: int,
     stft: STFT,
     sample_rate: int | None,
+    device: torch.device | None = None,
 ) -> Iterator[Tensor]:
     """As `stream_stems`, for any filter.
 
     filtered: gives each stem's spectra from the audio's, [channels, t, bins at its own rate], and
-        from the nearest of the `frames` frames to each, [t].
+        from the nearest of the `frames` frames to each, [t] on the host.
     """
-    ratio = _ratio(stft, sample_rate)
-    n_fft, hop = max(2, round(stft.n_fft * ratio)), max(1, round(stft.hop * ratio))
-    native = replace(stft, n_fft=n_fft, hop=hop)
-    native.check_invertible()
-    synthesis_window = native._taper() / np.resize(native._overlap(), n_fft)
+    own = OwnRate(stft, frames, sample_rate)
+    own.stft.check_invertible()
+    n_fft, hop = own.stft.n_fft, own.stft.hop
     owed = 0
 
     def counted() -> Iterator[Tensor]:
@@ -96,13 +91,12 @@ def stream_filtered(
     first = -math.ceil(n_fft / 2 / hop)
     lead_in = n_fft // 2 - first * hop
     tail: Tensor | None = None
-    for spectra in stream_spectra(counted(), native, lead_in, n_fft):
+    for spectra in stream_spectra(counted(), own.stft, lead_in, n_fft, device):
         count = spectra.shape[1]
-        nearest = (torch.arange(first, first + count).double() * (hop / ratio / stft.hop)).round()
+        window = constant(spectra.real, _synthesis_window, own.stft)
+        parts = filtered(spectra, own.nearest(first, count))
         first += count
-        window = torch.from_numpy(synthesis_window).to(spectra.real)
-        parts = filtered(spectra, nearest.long().clamp(0, frames - 1))
-        stems = torch.stack([_overlap_add(torch.fft.irfft(x, n_fft) * window, hop) for x in parts])
+        stems = torch.stack([_overlap_add(torch.fft.irfft(x, n_fft), window, hop) for x in parts])
         if tail is not None:
             stems[..., : tail.shape[-1]] += tail
         ready, tail = stems[..., : count * hop], stems[..., count * hop :]
@@ -112,8 +106,16 @@ def stream_filtered(
             yield ready
 
 
+def _synthesis_window(stft: STFT) -> np.ndarray:
+    return stft._taper() / np.resize(stft._overlap(), stft.n_fft)
+
+
+def _spreading(stft: STFT) -> np.ndarray:
+    return spreading(stft._filterbank())
+
+
 def _parts_at(parts: Callable[[slice], Tensor], frames: Tensor, stft: STFT) -> Tensor:
-    """The parts at these ascending frames, frames-major: [parts, t, bins]."""
+    """The parts at these ascending frames, on the linear axis: [parts, t, n_fft//2 + 1]."""
     start, stop = int(frames[0]), int(frames[-1]) + 1
     values = parts(slice(start, stop))
     if values.ndim != 3 or values.shape[1:] != (stft.bins, stop - start):
@@ -121,7 +123,8 @@ def _parts_at(parts: Callable[[slice], Tensor], frames: Tensor, stft: STFT) -> T
             f"expected parts [parts, {stft.bins}, {stop - start}] for frames {start} to {stop}, "
             f"got {list(values.shape)}"
         )
-    return values.mT.index_select(1, (frames - start).to(values.device))
+    shares = values.mT.index_select(1, uploaded(frames - start, values.device))
+    return shares if stft.is_linear else shares @ constant(shares, _spreading, stft).T
 
 
 def _fit_bins(shares: Tensor, bins: int, *, extend: bool) -> Tensor:
@@ -135,11 +138,10 @@ def _fit_bins(shares: Tensor, bins: int, *, extend: bool) -> Tensor:
 
 def _masks(shares: Tensor, exponent: float) -> Tensor:
     """C^α / Σ C^α over the first axis; equal shares where every part is zero."""
-    peak = shares.amax(0)
-    relative = torch.where(peak > 0, shares / peak, 1.0)
+    shares = shares.clamp_min(torch.finfo(shares.dtype).tiny)
     if exponent != 1:
-        relative = relative**exponent
-    return relative / relative.sum(0)
+        shares = (shares / shares.amax(0)) ** exponent
+    return shares / shares.sum(0)
 
 
 def _unit_phases(spectra: Tensor) -> Tensor:
@@ -148,11 +150,11 @@ def _unit_phases(spectra: Tensor) -> Tensor:
     return torch.where(level > 0, spectra / level, 0)
 
 
-def _overlap_add(windows: Tensor, hop: int) -> Tensor:
+def _overlap_add(frames: Tensor, window: Tensor, hop: int) -> Tensor:
     """[channels, t, n_fft] -> [channels, (t − 1)·hop + n_fft, rounded up to whole hops]."""
-    channels, count, _ = windows.shape
-    pieces = windows.split(hop, -1)
-    total = windows.new_zeros(channels, count + len(pieces) - 1, hop)
-    for lag, piece in enumerate(pieces):
-        total[:, lag : lag + count, : piece.shape[-1]] += piece
+    channels, count, _ = frames.shape
+    pieces = frames.split(hop, -1)
+    total = frames.new_zeros(channels, count + len(pieces) - 1, hop)
+    for lag, (piece, weights) in enumerate(zip(pieces, window.split(hop), strict=True)):
+        total[:, lag : lag + count, : piece.shape[-1]].addcmul_(piece, weights)
     return total.flatten(1)

@@ -39,7 +39,7 @@ def save_stems(
             for block in blocks:
                 channels, samples = block.shape[1], samples + block.shape[2]
                 for file, stem in zip(files, block.detach().cpu().numpy(), strict=True):
-                    file.write(np.ascontiguousarray(stem.T, dtype="<f4").data)
+                    file.write(np.stack(stem, 1, dtype="<f4").data)
             for file in files:
                 file.seek(0)
                 file.write(_header(channels, samples, sample_rate))

@@ -1,14 +1,13 @@
 """Multiple input spectrogram inversion (MISI): new phases for stems that still sum to the input."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from tfnmf.audio import STFT
-from tfnmf.audio.blocks import Audio, as_blocks
-from tfnmf.audio.logfrequency import spreading
+from tfnmf.audio.blocks import Audio, OwnRate, as_blocks
+from tfnmf.audio.constants import constant, uploaded
 from tfnmf.audio.resynthesis import _fit_bins, _masks, _parts_at
 
 MAX_ITERATIONS = 200
@@ -23,7 +22,7 @@ def misi(mixture: Tensor, magnitudes: Tensor, stft: STFT, n_iter: int) -> Tensor
     mixture − Σ y among the stems; take the phases of their STFTs. A bin's error goes to the
     stems by their power there, so a silent stem stays silent.
     """
-    window = torch.from_numpy(stft._taper()).to(mixture)
+    window = constant(mixture, STFT._taper, stft)
 
     def inverse(spectra: Tensor) -> Tensor:
         flat = spectra.flatten(0, 1)
@@ -47,28 +46,24 @@ def stream_misi(
     sample_rate: int | None = None,
     exponent: float = 1.0,
     n_iter: int,
+    device: torch.device | None = None,
 ) -> Iterator[Tensor]:
     """As `stream_stems`, with the phases estimated anew.
 
     A stem's magnitude is |X|·C^exponent / sqrt(Σ C^(2·exponent)): unrelated sources add in power.
     """
-    ratio = sample_rate / stft.sample_rate if sample_rate and stft.sample_rate else 1.0
-    native = replace(
-        stft, n_fft=max(2, round(stft.n_fft * ratio)), hop=max(1, round(stft.hop * ratio))
-    )
+    own = OwnRate(stft, frames, sample_rate)
+    native = own.stft
     native.check_invertible()
-    to_linear = torch.from_numpy(spreading(stft._filterbank())) if stft.bins_per_octave else None
     # An iteration reaches one window further, so these margins make the pieces join exactly.
     margin = (n_iter + 1) * -(-native.n_fft // native.hop)
     step = max(_FRAMES_AT_ONCE, 2 * margin)
     pieces = _overlapping(as_blocks(audio), step * native.hop, margin * native.hop)
     for index, (piece, kept) in enumerate(pieces):
+        piece = uploaded(piece, device or piece.device)
         observed = native.complex(piece).abs()
-        times = torch.arange(observed.shape[-1]).double() + (index * step - margin)
-        nearest = (times * (native.hop / ratio / stft.hop)).round().long().clamp(0, frames - 1)
+        nearest = own.nearest(index * step - margin, observed.shape[-1])
         shares = _parts_at(parts, nearest, stft).to(observed)
-        if to_linear is not None:
-            shares = shares @ to_linear.to(shares).T
         gains = _masks(_fit_bins(shares, observed.shape[-2], extend=True), 2 * exponent).sqrt()
         yield misi(piece, gains.mT[:, None] * observed, native, n_iter)[..., kept]
 

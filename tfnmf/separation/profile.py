@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from tfnmf.audio import STFT
-from tfnmf.audio.blocks import Audio, as_blocks, stream_spectra
+from tfnmf.audio.blocks import Audio, OwnRate, as_blocks, stream_spectra
+from tfnmf.audio.constants import uploaded
 from tfnmf.engine import Fit
-from tfnmf.separation.split import frame_blocks
+from tfnmf.separation.split import frame_blocks, outer_factors
 
 EPS = 1e-12
+_TINY = torch.finfo(torch.float32).tiny
 
 TOP_HZ = 8000  # Every sample rate from 16 kHz up then gives the same cues.
 
@@ -32,16 +33,10 @@ class Profile:
         stft = fit.stft
         assert stft
         assert stft.sample_rate
-        spectra = torch.zeros(fit.n_components, fit.bins, dtype=torch.float64)
-        levels = torch.zeros(fit.n_components, fit.frames, dtype=torch.float64)
-        for frames in frame_blocks(fit):
-            for index in range(fit.n_components):
-                magnitude = fit.component(index, frames).cpu().double() ** (1 / stft.power)
-                spectra[index] += magnitude.sum(1)
-                levels[index, frames] = magnitude.square().sum(0).sqrt()
+        spectra, levels = (x.cpu() for x in magnitude_sums(fit, stft.power))
         hz = stft.frequencies().double()
         heard = max(1, int((hz <= TOP_HZ).sum()))
-        places = None if audio is None else _places(fit, audio, sample_rate or stft.sample_rate)
+        places = None if audio is None else _places(fit, audio, sample_rate)
         levels = levels / levels.max().clamp_min(1e-300)
         return cls(
             unit(spectra[:, :heard]), levels, hz[:heard], stft.sample_rate / stft.hop, places
@@ -101,38 +96,66 @@ def place(sums: Tensor) -> Tensor:
     return sums / sums[..., :channels].sum(-1, keepdim=True).clamp_min(1e-300)
 
 
-def _places(fit: Fit, audio: Audio, rate: int) -> Tensor | None:
-    """The channels' powers and neighbours' products, summed where a component dominates."""
-    places = None
+def magnitude_sums(fit: Fit, power: float) -> tuple[Tensor, Tensor]:
+    """Of each component^(1/power), the sum over frames [R, F] and each frame's norm [R, T]."""
+    if outer := outer_factors(fit):
+        spectra, gains = (rows.double() ** (1 / power) for rows in outer)
+        return spectra * gains.sum(1, keepdim=True), gains * spectra.norm(dim=1, keepdim=True)
+    spectra = fit.cost.new_zeros(fit.n_components, fit.bins)
+    levels = fit.cost.new_zeros(fit.n_components, fit.frames)
+    for frames in frame_blocks(fit):
+        for index in range(fit.n_components):
+            magnitude = fit.component(index, frames).double() ** (1 / power)
+            spectra[index] += magnitude.sum(1)
+            levels[index, frames] = magnitude.square().sum(0).sqrt()
+    return spectra, levels
+
+
+def _places(fit: Fit, audio: Audio, rate: int | None) -> Tensor | None:
+    """The channels' powers and neighbours' products, summed where a component dominates.
+
+    A bin counts by the fourth power of the component's share in it.
+    """
+    places, outer = None, outer_factors(fit)
+    if outer:
+        # Scaled so that the fourth powers stay in range.
+        spectra, gains = (rows.double() / rows.max().clamp_min(_TINY) for rows in outer)
+        fourths = spectra.square().square().T
     for frames, products in _channel_products(fit, audio, rate):
         if places is None:
-            places = torch.zeros(fit.n_components, fit.frames, len(products), dtype=torch.float64)
-        span, bins = slice(int(frames[0]), int(frames[-1]) + 1), products.shape[-1]
-        total = fit.reconstruct(span)[:bins].cpu().clamp_min(torch.finfo(torch.float32).tiny)
-        for index in range(fit.n_components):
-            share = (fit.component(index, span)[:bins].cpu() / total).T[frames - span.start]
-            sums = (products * share.square().square()).sum(-1)
-            places[index].index_add_(0, frames, sums.T.double())
-    return places
+            places = fit.cost.new_zeros(fit.n_components, fit.frames, len(products))
+        index, bins = uploaded(frames, places.device), products.shape[-1]
+        if outer:
+            now = gains.index_select(1, index).T
+            total = (now @ spectra[:, :bins]).clamp_min_(_TINY).square_().square_()
+            sums = (products.double().div_(total) @ fourths[:bins]) * now.square().square()
+        else:
+            span = slice(int(frames[0]), int(frames[-1]) + 1)
+            total = fit.reconstruct(span)[:bins].clamp_min(_TINY)
+            shares = (fit.component(r, span)[:bins] / total for r in range(fit.n_components))
+            weights = (share.T[index - span.start].square().square() for share in shares)
+            sums = torch.stack([(products * weight).sum(-1) for weight in weights], -1)
+        places.index_add_(1, index, sums.permute(2, 1, 0).double())
+    return None if places is None else places.cpu()
 
 
-def _channel_products(fit: Fit, audio: Audio, rate: int) -> Iterator[tuple[Tensor, Tensor]]:
+def _channel_products(fit: Fit, audio: Audio, rate: int | None) -> Iterator[tuple[Tensor, Tensor]]:
     """The fit's frames [t] and [2·channels − 1, t, bins] for them. Nothing for one channel."""
-    stft: STFT | None = fit.stft
-    assert stft
-    assert stft.sample_rate
-    ratio = rate / stft.sample_rate
-    n_fft, hop = max(2, round(stft.n_fft * ratio)), max(1, round(stft.hop * ratio))
-    first, linear = 0, stft.n_fft // 2 + 1
-    native = replace(stft, n_fft=n_fft, hop=hop)
-    for spectra in stream_spectra(as_blocks(audio), native, n_fft // 2, n_fft - n_fft // 2):
-        if len(spectra) == 1:
+    assert fit.stft
+    own, first, linear = OwnRate(fit.stft, fit.frames, rate), 0, fit.stft.n_fft // 2 + 1
+    for spectra in stream_spectra(
+        as_blocks(audio), own.stft, *own.stft._margins(), fit.cost.device
+    ):
+        channels, count, _ = spectra.shape
+        if channels == 1:
             return
-        spectra = spectra.cpu().to(torch.complex128)[..., :linear]
-        powers = spectra.real.square() + spectra.imag.square()
-        products = torch.cat([powers, 2**0.5 * (spectra[1:] * spectra[:-1].conj()).real])
-        products = products / powers.sum(0).sqrt().clamp_min(1e-300)
-        products = stft._pool(torch.nn.functional.pad(products, (0, linear - products.shape[-1])))
-        times = torch.arange(first, first + spectra.shape[1]).double() * (hop / ratio / stft.hop)
-        first += spectra.shape[1]
-        yield times.round().long().clamp_max(fit.frames - 1), products
+        spectra = spectra[..., :linear]
+        real, imaginary = spectra.real.contiguous(), spectra.imag.contiguous()
+        powers = real.square().addcmul_(imaginary, imaginary)
+        cross = (real[1:] * real[:-1]).addcmul_(imaginary[1:], imaginary[:-1]).mul_(2**0.5)
+        products = torch.cat([powers, cross]).div_(powers.sum(0).sqrt_().clamp_min_(_TINY))
+        if not fit.stft.is_linear:
+            missing = linear - products.shape[-1]
+            products = fit.stft._pool(torch.nn.functional.pad(products, (0, missing)))
+        yield own.nearest(first, count), products
+        first += count

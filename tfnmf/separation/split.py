@@ -2,21 +2,44 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import compress
 
 import torch
 from torch import Tensor
 
+from tfnmf.audio.blocks import cells_at_once
+from tfnmf.audio.constants import uploaded
 from tfnmf.engine import Fit
+from tfnmf.engine.precision import full_precision
+from tfnmf.models.linear import LinearModel
 
 ALL = slice(None)
 
-_CELLS_AT_ONCE = 2**18
-
 
 def frame_blocks(fit: Fit) -> list[slice]:
-    """The fit's frames, in pieces whose spectrograms stay in a CPU's cache."""
-    step = max(1, _CELLS_AT_ONCE // fit.bins)
+    """The fit's frames, in pieces whose spectrograms suit its device."""
+    step = max(1, cells_at_once(fit.cost.device) // fit.bins)
     return [slice(first, first + step) for first in range(0, fit.frames, step)]
+
+
+def outer_factors(fit: Fit) -> tuple[Tensor, Tensor] | None:
+    """Spectra [R, F] and gains [R, T], if each component is the outer product of its two rows.
+
+    Sums over such components need no spectrogram for each.
+    """
+    model = fit.model
+    if not isinstance(model, LinearModel) or type(model).component is not LinearModel.component:
+        return None
+    factors = {name: value[None] for name, value in fit.factors.items()}
+    atoms = model.atoms(factors)
+    if atoms.shape[1] != fit.n_components:
+        return None
+    spectra, gains = (
+        torch.cat([model.owned(rows, index)[0] for index in range(fit.n_components)])
+        for rows in (atoms, model.gains(factors))
+    )
+    return spectra, gains
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +78,38 @@ class Split:
         return cls(fit, names, shares[:, :, None], groups)
 
     def parts(self, frames: slice = ALL) -> Tensor:
-        """The stems' spectrograms [stems, F, t]."""
-        shares = self.shares if self.shares.shape[-1] == 1 else self.shares[..., frames]
+        """The stems' spectrograms [stems, F, t], on the fit's device."""
+        if self._terms:
+            with full_precision(self.fit.cost.device):
+                return torch.stack([gains[:, frames].T @ atoms for atoms, gains in self._terms]).mT
+        shares = self._shares if self.shares.shape[-1] == 1 else self._shares[..., frames]
         count = len(range(*frames.indices(self.fit.frames)))
-        total = self.fit.factors["activations"].new_zeros(len(self.names), self.fit.bins, count)
-        for index in range(self.fit.n_components):
+        total = shares.new_zeros(len(self.names), self.fit.bins, count)
+        for index, stems in enumerate(zip(*self._has_share, strict=True)):
             component = self.fit.component(index, frames)
-            for stem in shares[:, index].flatten(1).any(1).nonzero()[:, 0].tolist():
-                total[stem].addcmul_(component, shares[stem, index].to(component))
+            for stem in compress(range(len(stems)), stems):
+                total[stem].addcmul_(component, shares[stem, index])
         return total
+
+    @cached_property
+    def _shares(self) -> Tensor:
+        like = self.fit.factors["activations"]
+        return uploaded(self.shares.to(like.dtype), like.device)
+
+    @cached_property
+    def _has_share(self) -> list[list[bool]]:
+        return self.shares.flatten(2).any(2).tolist()
+
+    @cached_property
+    def _terms(self) -> list[tuple[Tensor, Tensor]]:
+        """Each stem's spectra [K, F] and gains [K, T], if its part is their product."""
+        outer = outer_factors(self.fit)
+        if outer is None or min(self.shares.shape[2:]) > 1:
+            return []
+        terms = []
+        for shares, has_share in zip(self._shares, self._has_share, strict=True):
+            own = uploaded(torch.tensor(has_share).nonzero()[:, 0], shares.device)
+            spectra, gains, weights = (x.index_select(0, own) for x in (*outer, shares.flatten(1)))
+            over_bins = shares.shape[1] > 1
+            terms.append((spectra * weights, gains) if over_bins else (spectra, gains * weights))
+        return terms

@@ -120,6 +120,7 @@ class Route(ABC):
         assert stft
         source = (recording.audio(None), split.parts, split.fit.frames, stft)
         shared: dict[str, Any] = {"sample_rate": recording.sample_rate, "exponent": asked.exponent}
+        shared["device"] = split.fit.cost.device
         if asked.misi:
             return stream_misi(*source, **shared, n_iter=asked.misi)
         return stream_stems(*source, **shared, method=asked.resynthesis)

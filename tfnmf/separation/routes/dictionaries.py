@@ -10,8 +10,9 @@ from torch import Tensor
 from tfnmf.audio import STFT
 from tfnmf.engine import Fit, Model
 from tfnmf.errors import InputError
+from tfnmf.separation.profile import magnitude_sums
 from tfnmf.separation.routes.base import REST, Pools, Recording, Route, check_unnumbered, with_rest
-from tfnmf.separation.split import Split, frame_blocks
+from tfnmf.separation.split import Split
 
 if TYPE_CHECKING:
     from tfnmf.separation.separator import Separator
@@ -144,11 +145,7 @@ def reclaimed(split: Split) -> Split:
     taken the multiple of a source's mean spectrum that it exceeds over half of that spectrum.
     """
     fit, free = split.fit, split.groups[-1]
-    spectra = torch.zeros(fit.n_components, fit.bins, dtype=torch.float64)
-    for frames in frame_blocks(fit):
-        for index in range(fit.n_components):
-            spectra[index] += fit.component(index, frames).sum(1).cpu()
-    spectra = spectra.clamp_min(1e-100)
+    spectra = magnitude_sums(fit, 1)[0].cpu().clamp_min(1e-100)
     shares, left = split.shares.repeat(1, 1, fit.bins, 1), spectra[free]
     for stem, group in enumerate(split.groups[:-1]):
         mean = spectra[group].sum(0)
