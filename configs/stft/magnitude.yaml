@@ -1,2 +1,3 @@
 power: 1.0
 bins_per_octave: null
+n_mels: null

@@ -1,2 +1,3 @@
 power: 2.0
 bins_per_octave: null
+n_mels: null

@@ -26,6 +26,10 @@ from tfnmf.cli.schema import UNSET, Config
 from tfnmf.errors import InputError, chosen
 
 _GROUPS = ("model", "divergence", "stft", "runner", "experiment")
+_PLUGINS = {
+    "hydra/launcher": "pip install hydra-joblib-launcher adds joblib",
+    "hydra/sweeper": "pip install 'tfnmf[optuna]' adds optuna",
+}
 _PACKAGE_HINT = ". An experiment's file starts with the line `# @package _global_`"
 _KINDS = {
     "Integer": "a whole number",
@@ -79,7 +83,7 @@ class Composer:
                 raise InputError(f"write {word.replace('.name', '', 1)}, in place of {word}")
             if word.startswith("model.beta="):
                 raise InputError("β belongs to the divergence: write divergence.beta=...")
-            if override.key_or_group in _GROUPS or override.key_or_group == "hydra/launcher":
+            if override.key_or_group in _GROUPS or override.key_or_group in _PLUGINS:
                 self._check_choice(override)
             overrides.append(override)
         return overrides
@@ -108,6 +112,8 @@ class Composer:
 
     def call(self, words: Sequence[str], output: Path | None = None) -> Call:
         call = self._call(words, output)
+        if not output and "hydra/sweeper" in map(_key, words):
+            raise InputError("hydra/sweeper chooses the jobs of a sweep; add -m")
         target = output or self._arguments.paths.get("output") or self._command.default_output
         usage = f"usage: tfnmf {call.command} {self._command.usage}"
         if not call.inputs and call.command != "demo":
@@ -167,12 +173,16 @@ class Composer:
         for choice in override.sweep_string_iterator() if sweeps else [override.get_value_string()]:
             if group == "divergence" and choice.lstrip("-").replace(".", "", 1).isdigit():
                 raise InputError(f"a divergence by its number is written divergence.beta={choice}")
-            if group == "hydra/launcher" and choice not in options:
+            if group in _PLUGINS and choice not in options:
                 raise InputError(
-                    f"the launcher {choice!r} is not installed (pip install hydra-joblib-launcher "
-                    f"adds joblib); choose from {', '.join(sorted(options))}"
+                    f"{group}={choice} is not installed ({_PLUGINS[group]}); "
+                    f"choose from {', '.join(sorted(options))}"
                 )
             chosen(group, choice.strip("'\""), sorted(options))
+
+
+def has_sweeper_plugin(config: DictConfig) -> bool:
+    return not config.hydra.sweeper._target_.endswith(".BasicSweeper")
 
 
 def _key(word: str) -> str:

@@ -22,6 +22,7 @@ class JobResult:
     overrides: dict[str, str]
     outcome: Outcome = field(default_factory=Outcome)
     error: str = ""
+    call: Call | None = None  # None if it cannot run
 
     @property
     def status(self) -> str:
@@ -33,8 +34,11 @@ class JobResult:
         return math.nan if value is None else value
 
 
-def conclude(root: Path, results: list[JobResult], call: Call) -> None:
-    groups = _ranked_groups(results)
+def conclude(root: Path, results: list[JobResult], call: Call, searched: bool) -> None:
+    if not results:
+        return
+    jobs = list({result.folder: result for result in results}.values())  # Trials may repeat.
+    groups = _ranked_groups(jobs)
     apart = len(groups) > 1
     places = {
         result.folder: {"place": place if len(group) > 1 or not apart else None, "group": number}
@@ -60,10 +64,12 @@ def conclude(root: Path, results: list[JobResult], call: Call) -> None:
             call.say(f"\nWith no other job to compare:\n{_table(alone, False)}")
         if apart and groups[0][0].outcome.units:
             call.say(_APART)
-        _plot(root / "sweep.png", groups)
+        figure = _trials(max(groups, key=len)) if searched else _panels(groups)
+        with atomic_path(root / "sweep.png") as partial:
+            figure.savefig(partial, format="png", dpi=110)
     else:
         (root / "sweep.png").unlink(missing_ok=True)
-    for result in results:
+    for result in jobs:
         if result.error:
             complain(f"failed: {result.folder}: {result.error}")
     call.say(f"See {root / 'sweep.csv'}" + f" and {root / 'sweep.png'}" * bool(groups))
@@ -113,7 +119,28 @@ def _table(results: list[JobResult], numbered: bool) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
 
 
-def _plot(path: Path, groups: list[list[JobResult]]) -> None:
+def _trials(ranked: list[JobResult]) -> Any:
+    """The score against each key in turn. A search moves them all at once, so it has no curves."""
+    from matplotlib.figure import Figure
+
+    keys, scores = list(ranked[0].overrides), [result.score for result in ranked]
+    figure = Figure(figsize=(min(12, 3.5 + 3 * len(keys)), 3.5), layout="constrained")
+    panels = figure.subplots(1, len(keys), sharey=True, squeeze=False)[0]
+    for axes, key in zip(panels, keys, strict=True):
+        texts = [result.overrides.get(key, "").replace("$", r"\$") for result in ranked]
+        values: list[Any] = list(map(float, texts)) if all(map(_is_number, texts)) else texts
+        axes.scatter(values, scores, alpha=0.7, label="trial")
+        axes.scatter(values[:1], scores[:1], marker="*", s=180, label="best")
+        if values is not texts and 0 < 50 * min(values) <= max(values):
+            axes.set_xscale("log")
+        axes.set(xlabel=key)
+        axes.grid(alpha=0.3)
+    panels[0].set_ylabel(_title(ranked[0].outcome), fontsize="small")
+    panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+    return figure
+
+
+def _panels(groups: list[list[JobResult]]) -> Any:
     """A panel for each group. Too many, or groups of one, share a panel that claims no order."""
     from matplotlib.figure import Figure
 
@@ -126,8 +153,7 @@ def _plot(path: Path, groups: list[list[JobResult]]) -> None:
     panels = figure.subplots(len(groups), squeeze=False, height_ratios=heights)[:, 0]
     for axes, group, title in zip(panels, groups, titles, strict=True):
         _draw(axes, group, title)
-    with atomic_path(path) as partial:
-        figure.savefig(partial, format="png", dpi=110)
+    return figure
 
 
 def _draw(axes: Any, ranked: list[JobResult], title: str) -> None:

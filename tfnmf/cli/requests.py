@@ -79,9 +79,9 @@ def _dictionaries(files: dict[str, str]) -> dict[str, Fit]:
 def check_all_apply(call: Call, plan: Plan) -> None:
     """In a sweep, a setting may be meant for the other jobs."""
     typed, stft = set() if call.sweep_folder else call.typed_keys, plan.framing.stft
-    if not stft.bins_per_octave and (keys := typed & {"stft.f_min", "stft.f_max"}):
+    if stft.is_linear and (keys := typed & {"stft.f_min", "stft.f_max"}):
         raise InputError(
-            f"{min(keys)} applies only to stft=log; to leave out the top of a linear axis, "
+            f"{min(keys)} applies only to stft=log or mel; to leave out the top of a linear axis, "
             "lower stft.sample_rate"
         )
     if stft.window != "chebyshev" and "stft.attenuation" in typed:

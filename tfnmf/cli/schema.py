@@ -22,6 +22,9 @@ class STFTConfig:
     power: float = UNSET
     sample_rate: int | None = UNSET  # null: each file's own
     bins_per_octave: int | None = UNSET  # null: a linear axis
+    n_mels: int | None = UNSET  # null: no mel bands
+    mel_scale: str = UNSET
+    mel_norm: str | None = UNSET
     f_min: float = UNSET
     f_max: float | None = UNSET
 

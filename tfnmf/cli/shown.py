@@ -33,7 +33,7 @@ def _first_rate(call: Call, job: Any) -> int | None:
 def _of_plan(plan: Plan, rate: int | None) -> dict[str, Any]:
     """A window given as a duration has its samples at `rate`, and without one, null."""
     model, framing = plan.route.sized(plan.model).settings(), plan.framing
-    stft = {name: value for name, value in framing.settings().items() if name != "rounded"}
+    stft = asdict(framing.stft) | {name: getattr(framing, name) for name in IN_MS.values()}
     rate = framing.stft.sample_rate or rate
     for samples, duration in IN_MS.items():
         if stft[duration]:

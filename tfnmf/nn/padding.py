@@ -24,7 +24,9 @@ def item_lengths(lengths: Any, V: Tensor) -> Tensor:
             f"expected lengths of at most {V.shape[-1]} frames, got {int(lengths.max())}; "
             "if they are in samples, convert them with Spectrogram.frames"
         )
-    return on_first_axes(lengths.to(V.device), lead)
+    if V.is_cuda and lengths.is_cpu and not torch.compiler.is_compiling():
+        lengths = lengths.pin_memory()  # Only then does the upload not wait for the device.
+    return on_first_axes(lengths.to(V.device, non_blocking=V.is_cuda), lead)
 
 
 def pad_collate(items: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

@@ -165,7 +165,7 @@ def _duration(seconds: float) -> str:
 
 def _settings(fit: Fit) -> dict[str, dict[str, Any]]:
     stft = fit.stft.settings() if fit.stft else {}
-    unused = [] if stft.get("bins_per_octave") else ["f_min", "f_max"]
+    unused = ["f_min", "f_max"] if fit.stft and fit.stft.is_linear else []
     unused += [] if stft.get("window") == "chebyshev" else ["attenuation"]
     groups = {
         "route": {"name": route} if (route := fit.info.get("route")) else {},

@@ -80,6 +80,8 @@ def choose_framing(
     if stored:
         return _layered(asked, stored, is_stored=True)
     usual = {**model.usual_spectrogram(), **suited.stft}
+    if asked.get("n_mels"):
+        usual["bins_per_octave"] = None
     # Bands on a logarithmic axis need the shifted models' window, whatever is fitted to them.
     logarithmic = asked.get("bins_per_octave", usual.get("bins_per_octave"))
     if window_ms := model.usual_window_ms or (logarithmic and ShiftedNMF.usual_window_ms):
@@ -111,7 +113,7 @@ def _layered(asked: Settings, below: Settings, *, is_stored: bool) -> Framing:
 def _check_agreement(request: Request, asked: Settings, own: STFT) -> None:
     samples = {duration: length for length, duration in IN_MS.items()}
     for name, value in sorted(asked.items()):
-        if value is None and name != "bins_per_octave":
+        if value is None and name not in ("bins_per_octave", "n_mels"):
             continue
         if name not in samples:
             if value != getattr(own, name):

@@ -13,6 +13,7 @@ class Command:
     examples: tuple[str, ...]
     keys: tuple[str, ...]  # the top-level settings that it takes
     sweeps: bool = False
+    maximizes: bool = False  # its sweeps rank by a score of the stems, and not by the cost
     resumes: bool = True
     default_output: str | None = None
 
@@ -80,6 +81,7 @@ COMMANDS = {
         ("duets/ output=out", "duets/ output=out -m model=nmf,markov divergence=kl,is"),
         (*_MODEL, *_KNOWN, *_CORPUS, *_STEMS, "score", "align", "evaluate"),
         sweeps=True,
+        maximizes=True,
     ),
     "mix": Command(
         "FOLDER output=DIR",

@@ -1,0 +1,139 @@
+"""The jobs of a sweep: each is checked here, and run by Hydra's launcher in its own folder."""
+
+import hashlib
+import json
+import os
+import re
+import tempfile
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.plugins import Plugins
+from hydra.types import HydraContext
+from omegaconf import DictConfig, OmegaConf
+
+from tfnmf.cli.call import Call, Outcome
+from tfnmf.cli.commands import load_command
+from tfnmf.cli.compose import Composer
+from tfnmf.cli.messages import complain, describe
+from tfnmf.cli.ranking import JobResult
+from tfnmf.cli.requests import logistics_of
+from tfnmf.engine import Model
+from tfnmf.errors import InputError
+from tfnmf.files import atomic_path
+from tfnmf.models import MODELS, register
+
+MAX_JOBS = 10_000
+_LONGEST_FOLDER_NAME = 120
+
+Point = dict[str, str]
+"""The value of each key that varies."""
+
+
+@dataclass
+class Jobs:
+    """`shared` are the overrides that every job has. `total` is how many are planned, if known."""
+
+    configs: Composer
+    root: Path
+    shared: list[str]
+    total: int | None = None
+    launched: int = field(default=0, init=False)
+
+    def prepare(self, point: Point) -> JobResult:
+        """A job with its call, or else with the reason why it cannot run."""
+        result = JobResult(_folder_name(point), point)
+        try:
+            call = self.configs.call(self._words(point), self.root / result.folder)
+            load_command(call.command).make_job(call).check()
+            logistics_of(call)
+            result.call = call
+        except InputError as error:
+            result.error = str(error)
+        return result
+
+    def run(self, results: Sequence[JobResult]) -> None:
+        """Give each of these that has a call its outcome, or its error."""
+        runnable = [result for result in results if result.call]
+        if not runnable:
+            return
+        first, self.launched = self.launched, self.launched + len(runnable)
+        calls = {n: result.call for n, result in enumerate(runnable, first) if result.call}
+        with tempfile.TemporaryDirectory(prefix=".sweep-", dir=self.root) as outcomes:
+            models = list(MODELS.registered.values())
+            task = _Task(calls, self.total, models, Path(outcomes).absolute(), os.getcwd())
+            try:
+                config, context = self.for_hydra(runnable[0].overrides)
+                launcher = Plugins.instance().instantiate_launcher(context, task, config)
+                words = (self.configs.complete(self._words(job.overrides)) for job in runnable)
+                for job in launcher.launch([[*self.configs.base, *own] for own in words], first):
+                    job.return_value  # noqa: B018 (raises what went wrong outside the job's work)
+            except Exception as error:  # a launcher's process died, and took some jobs with it
+                if not (first or any(Path(outcomes).iterdir())):
+                    raise
+                complain(f"the launcher stopped: {describe(error)}")
+            finally:
+                for number, result in enumerate(runnable, first):
+                    task.collect(number, result)
+
+    def for_hydra(self, point: Point) -> tuple[DictConfig, HydraContext]:
+        """What Hydra's plugins are set up with."""
+        from hydra._internal.callbacks import Callbacks
+
+        # Spelt in hexadecimal, a path passes Hydra's grammar and interpolation whatever it holds.
+        OmegaConf.register_new_resolver("tfnmf_path", _from_hex, replace=True)
+        folder = f"hydra.sweep.dir=${{tfnmf_path:x{os.fsencode(self.root.absolute()).hex()}}}"
+        config = self.configs.compose([*self._words(point), folder])
+        return config, HydraContext(self.configs.loader, Callbacks(config))
+
+    def _words(self, point: Point) -> list[str]:
+        return [*self.shared, *(f"{key}={value}" for key, value in point.items())]
+
+
+def _from_hex(text: str) -> str:
+    return os.fsdecode(bytes.fromhex(text.removeprefix("x")))
+
+
+def _folder_name(point: Point) -> str:
+    """Named by its values, so that a sweep can be extended and still finds its finished jobs."""
+    exact = ",".join(f"{key}={value}" for key, value in point.items()) or "job"
+    safe = re.sub(r"[^\w.,=+-]", "_", exact, flags=re.A)[:_LONGEST_FOLDER_NAME]
+    return safe if safe == exact else f"{safe}~{hashlib.sha256(exact.encode()).hexdigest()[:8]}"
+
+
+@dataclass(frozen=True)
+class _Task:
+    """What the launcher calls, in any process. Each result is left in `outcomes` as it comes."""
+
+    calls: dict[int, Call]
+    total: int | None
+    models: list[type[Model]]  # A script may have registered some, and only in its own process.
+    outcomes: Path
+    directory: str
+
+    def __call__(self, _: DictConfig) -> None:
+        number = HydraConfig.get().job.num
+        call = self.calls[number]
+        os.chdir(self.directory)  # a launcher may reuse a process that was started elsewhere
+        call.say(f"Job {number + 1}{f' of {self.total}' * bool(self.total)}: {call.output.name}")
+        report: dict[str, object]
+        try:
+            for kind in self.models:
+                register(kind)
+            report = {"outcome": asdict(load_command(call.command).run(call))}
+        except Exception as error:
+            report = {"error": describe(error)}
+        with atomic_path(self.outcomes / str(number)) as partial:
+            partial.write_text(json.dumps(report, default=float))
+
+    def collect(self, number: int, result: JobResult) -> None:
+        path = self.outcomes / str(number)
+        report = json.loads(path.read_text()) if path.exists() else {}
+        if "outcome" not in report:
+            result.error = report.get("error", "did not finish")
+        else:
+            result.outcome = Outcome(**report["outcome"])
+            if failed := result.outcome.failed:
+                result.error = f"{failed} input{'s' * (failed != 1)} failed"
