@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -52,24 +53,25 @@ def test_plain_results_are_not_taken_for_a_subclass(tfnmf):
 
 
 SCRIPT = """
-import threading
+import sys, threading
 import tfnmf
+from tfnmf.corpus import LocalRunner, RayRunner, decompose
 
 tfnmf.register(PairedNMF)
 threading.Thread(target=threading.Event().wait, daemon=True).start()  # so that nothing is forked
-runner = tfnmf.corpus.{runner}
-assert not tfnmf.corpus.decompose("music", "out", PairedNMF(2), n_iter=5, runner=runner).failed
+for name in sys.argv[1:]:
+    runner = RayRunner(workers=1) if name == "ray" else LocalRunner(workers=2)
+    decompose("music", name, PairedNMF(2), n_iter=5, runner=runner)
 """
 
 
-@pytest.mark.parametrize("runner", ["LocalRunner(workers=2)", "RayRunner(workers=1)"])
-def test_a_scripts_own_model_runs_in_new_processes(tfnmf, runner, tmp_path, monkeypatch):
-    if runner.startswith("Ray"):
-        pytest.importorskip("ray")
+def test_a_scripts_own_model_runs_in_new_processes_and_on_ray(tfnmf, tmp_path, monkeypatch):
+    runners = ["local", *["ray"] * bool(find_spec("ray"))]
+    Path("script.py").write_text((ROOT / "tests/models/paired.py").read_text() + SCRIPT)
     monkeypatch.delenv("RAY_ADDRESS", raising=False)
-    source = (ROOT / "tests/models/paired.py").read_text() + SCRIPT.format(runner=runner)
-    Path("script.py").write_text(source)
     environment = os.environ | {"PYTHONPATH": str(ROOT), "HOME": str(tmp_path)}
-    subprocess.run([sys.executable, "script.py"], env=environment, check=True, timeout=600)
+    command = [sys.executable, "script.py", *runners]
+    subprocess.run(command, env=environment, check=True, timeout=600)
     register(PairedNMF)
-    assert [load(path).model for path in Path("out").glob("*.safetensors")] == [PairedNMF(2)] * 3
+    for name in runners:
+        assert [load(path).model for path in Path(name).glob("*.safetensors")] == [PairedNMF(2)] * 3

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 from unittest import mock
 
-from hydra.core.override_parser.types import IntervalSweep, Override
+from hydra.core.override_parser.types import Override
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import DictConfig
@@ -53,7 +53,7 @@ class Search:
 
     def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[Any]:
         known = {tuple(result.overrides.items()): result for result in self.results}
-        points = [tuple(tuple(word.split("=", 1)) for word in words) for words in job_overrides]
+        points = [tuple(word.partition("=")[::2] for word in words) for words in job_overrides]
         new: dict[Any, JobResult] = {
             point: self._jobs.prepare(dict(point)) for point in points if point not in known
         }
@@ -123,7 +123,8 @@ class Search:
 
 def _samples(axis: Override) -> list[str]:
     """A few of an axis's values, its middle one first."""
-    if isinstance(span := axis.value(), IntervalSweep):
+    if axis.is_interval_sweep():
+        span: Any = axis.value()
         if not span.start < span.end or ("log" in span.tags and span.start <= 0):
             raise InputError(f"{axis.input_line} must rise, and start above 0 if it is tagged log")
         middle = type(span.start)((span.start + span.end) / 2)
