@@ -209,11 +209,13 @@ def test_a_missing_file_does_not_find_a_namesake(tmp_path):
     assert found[0].path == str(tmp_path / "c.wav")
 
 
-def test_a_long_list_of_missing_files_is_refused_from_a_sample(corpus, monkeypatch):
+@pytest.mark.parametrize("name", ["long.tsv", "long.json"])
+def test_a_long_list_of_missing_files_is_refused_from_a_sample(corpus, monkeypatch, name):
     looks, find = [], listing.Listing.find
     monkeypatch.setattr(listing.Listing, "find", lambda *args: looks.append(1) or find(*args))
-    rows = put(corpus / "a.tsv", ["path\tn", *(f"x{n}.mp3\t{n}" for n in range(300_000))])
-    with pytest.raises(InputError, match=r"none of .* 300,001 lines.*x0.mp3.*root="):
+    paths = [f"x{n}.mp3" for n in range(150_000)]
+    rows = put(corpus / name, ["path", *paths] if "tsv" in name else json.dumps(paths, indent=0))
+    with pytest.raises(InputError, match=r"none of .* rows.*x0.mp3.*root="):
         find_inputs(rows)
     assert len(looks) < 10_000
     rows = put(corpus / "a.txt", [*(f"x{n}.mp3" for n in range(500)), "1.wav", "y.mp3"])

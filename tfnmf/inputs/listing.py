@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from typing import TypeVar
 
 from tfnmf.audio import AudioFile
 from tfnmf.audio.containers.data import MOST_BYTES_IN_MEMORY, Data, read_at_most, too_large
@@ -20,6 +21,8 @@ from tfnmf.files import unicode_encoding
 MOST_ITEMS = 10_000_000
 BLANK = " \t\u00a0\u200b\ufeff\x1a"
 GZIP = b"\x1f\x8b\x08"
+_T = TypeVar("_T")
+_SAMPLE = 2000
 _USUAL_FOLDERS = ("clips", "wavs", "wav", "audio", "../audio")
 _UNTIDY = re.compile(r"(^|/)\.\.?(/|$)|//|/$|\\")
 _SPEECHBRAIN_ROOT = re.compile(r"^(\{\w+\}|\$\w+)/")
@@ -38,6 +41,7 @@ class Listing:
         first = root or self.folder
         usual = [str(absolute(os.path.join(first, name))) for name in _USUAL_FOLDERS]
         self.folders = [first, *filter(os.path.isdir, usual)]
+        self.is_sample = False
         self._opened: tuple[str, AudioFile | None] = ("", None)
 
     @cached_property
@@ -77,6 +81,12 @@ class Listing:
         """The lines that are not blank, trimmed, with their numbers."""
         trimmed = (line.strip(BLANK) for line in self.lines)
         return ((number, line) for number, line in enumerate(trimmed, 1) if line)
+
+    def thinned(self, rows: list[_T]) -> list[_T]:
+        """All the rows or, for a sample, the first and last ones and some from in between."""
+        if not self.is_sample or len(rows) <= 2 * _SAMPLE:
+            return rows
+        return [*rows[:200], *rows[200 : -3 : len(rows) // _SAMPLE], *rows[-3:]]
 
     def beside(self, name: str) -> "Listing | None":
         """The list of this name in the same folder, gzipped or not."""

@@ -2,10 +2,9 @@
 
 import os
 import re
-from collections.abc import Sequence
 from contextlib import suppress
 from itertools import islice
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 from warnings import catch_warnings
 
 from tfnmf.errors import InputError
@@ -15,13 +14,12 @@ from tfnmf.inputs.readers import ARCHIVES, Reader, reader_for
 
 __all__ = ["Contents", "absolute", "read_contents"]
 
-_T = TypeVar("_T")
 _CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gbk", "cp949")
 _URL = re.compile(r"\s*[a-z][a-z\d+]+://", re.I)
-# So many paths choose the folder. A list of more lines is first tried on a sample of them.
-_VOTES = 200
-_LONG = 20_000
-_SAMPLE = 2000
+# So many paths choose the folder, or the second number if none of those exists.
+_VOTES = (200, 20_000)
+# A list of more characters is first tried on a sample of its rows.
+_LONG = 2**20
 # Fewer missing files than this fail one by one.
 _MANY = 10
 _WAY_OUT = "if the list's paths start in another folder, name it with root="
@@ -61,7 +59,7 @@ def read_contents(path: str, root: str | None = None) -> Contents | None:
 def _contents(listing: Listing, *, lenient: bool = False) -> Contents | None:
     if (reader := reader_for(listing)) is None:
         return None
-    if reader not in ARCHIVES and len(listing.lines) > _LONG and not lenient:
+    if reader not in ARCHIVES and sum(map(len, listing.lines)) > _LONG and not lenient:
         _try_a_sample(reader, listing)
     entries = list(islice(reader.entries(listing), MOST_ITEMS + 1))
     if len(entries) > MOST_ITEMS:
@@ -79,16 +77,18 @@ def _contents(listing: Listing, *, lenient: bool = False) -> Contents | None:
 
 def _try_a_sample(reader: Reader, listing: Listing) -> None:
     """Refuse a long list of missing files before it is read whole."""
-    lines, sample = listing.lines, Listing(listing.path, listing.root)
-    sample.lines = [*lines[:_VOTES], *_spread(lines[_VOTES:], _SAMPLE), *lines[-3:]]
-    try:
-        with catch_warnings(action="ignore"):
+    sample = Listing(listing.path, listing.root)
+    sample.is_sample = True
+    # The lines of a JSON array cannot be thinned, but its reader thins its items.
+    for lines in (sample.thinned(listing.lines), listing.lines)[: 1 + (listing.suffix == ".json")]:
+        sample.lines = lines
+        with suppress(InputError), catch_warnings(action="ignore"):
             entries = list(reader.entries(sample))
-    except InputError:  # Its rows span lines.
+            break
+    else:
         return
     if entries and not _locate(sample, entries, _likeliest_folder(sample, entries)):
-        tried = f"the {len(entries):,} rows that were tried, spread over {len(lines) - 1:,} lines,"
-        raise _none_found(listing, entries[0], tried)
+        raise _none_found(listing, entries[0], f"{len(entries):,} rows from all over it")
 
 
 def _none_found(listing: Listing, first: Entry, rows: str) -> InputError:
@@ -96,17 +96,13 @@ def _none_found(listing: Listing, first: Entry, rows: str) -> InputError:
     return InputError(f"{listing.path}: none of {rows} gives a recording. The first {why}")
 
 
-def _spread(items: Sequence[_T], count: int) -> Sequence[_T]:
-    return items[:: len(items) // count + 1]
-
-
 def _likeliest_folder(listing: Listing, entries: list[Entry]) -> str:
     """One folder for the whole list, so that a missing file never finds a namesake."""
     if len(listing.folders) == 1:
         return listing.folders[0]
     paths = [entry.path for entry in entries if entry.path]
-    for count in (_VOTES, _LONG):
-        voters = _spread(paths, count)
+    for count in _VOTES:
+        voters = paths[:: len(paths) // count + 1]
         votes = [sum(bool(listing.find(p, folder)) for p in voters) for folder in listing.folders]
         if any(votes):
             return listing.folders[votes.index(max(votes))]

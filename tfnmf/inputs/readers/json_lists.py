@@ -27,7 +27,8 @@ def records(listing: Listing) -> Iterator[Record]:
         if (items := _items(value)) is None:
             yield f"line {number}", _record(value)
         else:
-            yield from ((f"item {count}", _record(item)) for count, item in enumerate(items, 1))
+            for count, item in enumerate(listing.thinned(items), 1):
+                yield f"item {count}", _record(item)
 
 
 def _record(value: Any) -> dict[str, Any]:

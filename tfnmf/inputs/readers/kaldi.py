@@ -29,24 +29,19 @@ def recognises(listing: Listing) -> bool:
 
 def entries(listing: Listing) -> Iterator[Entry]:
     listing.may_start_above()
-    scp, segments = listing, None
-    if listing.name == "segments":
-        if (found := listing.beside("wav.scp")) is None:
-            raise InputError(f"{listing.path} lists Kaldi's segments, and needs wav.scp beside it")
-        scp, segments = found, listing
-    elif listing.name == "wav.scp":
-        segments = listing.beside("segments")
+    segments = listing.beside("segments") if listing.name in ("wav.scp", "segments") else None
     tables = {column: _table(listing.beside(name)) for name, column in _COLUMNS.items()}
 
     def columns(name: str) -> dict[str, Any]:
         return {"id": name} | {column: x.get(name, "") for column, x in tables.items() if x}
 
     if segments is None:
-        for name, spelled in _pairs(scp):
+        for name, spelled in _pairs(listing):
             yield located(listing, name, spelled or name, columns(name))
         return
-    recordings = _table(scp)
-    for number, line in segments.numbered():
+    if not (recordings := _table(listing.beside("wav.scp"))):
+        raise InputError(f"{segments.path} lists Kaldi's segments, and needs wav.scp beside it")
+    for number, line in listing.thinned(list(segments.numbered())):
         name, recording, start, duration, channels = _segment(segments, number, line)
         own = columns(name) | {"recording": recording}
         if not recordings.get(recording):
