@@ -55,14 +55,14 @@ def store(path: Path, kind: str, files: Files) -> None:
                 shard.addfile(member, io.BytesIO(data))
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recordings", type=Path)
     parser.add_argument("kinds", nargs="*", default=KINDS, help=", ".join(KINDS))
     parser.add_argument("--clips", type=int, default=2000)
     parser.add_argument("--repeats", type=int, default=3, help="the fastest counts")
     parser.add_argument("--work", type=Path, default=Path(tempfile.gettempdir(), "tfnmf-archives"))
-    options = parser.parse_args()
+    options = parser.parse_args(argv)
     options.work.mkdir(parents=True, exist_ok=True)
     paths = {kind: options.work / f"clips_{options.clips}.{kind}" for kind in options.kinds}
     for kind, path in paths.items():

@@ -94,6 +94,7 @@ def test_each_segment_is_an_item_with_its_columns(tmp_path, files, zipped):
     [
         ("cv.tsv", ["path\tsentence", 'a b.wav\t"Hi'], {"sentence": '"Hi'}),
         ("r.tsv", ['"path"\t"text"', '"a b.wav"\t"Hi"'], {"text": "Hi"}),
+        ("p.tsv", ["text\tpath", '"Hi', '""you"""\ta b.wav'], {"text": 'Hi\n"you"'}),
         ("own.csv", ["who,recording", "me,a b.wav"], {"who": "me"}),
         ("metadata.csv", ['a b|"Hi|hi'], {"id": "a b", "text": '"Hi', "normalized_text": "hi"}),
         ("train.tsv", ["{clips}", "a b.wav\t32000"], {}),

@@ -138,6 +138,7 @@ def _readings(spelled: str, *, moved: bool) -> Iterator[str]:
     others = [spelled, trimmed.strip("\"'"), slashed := trimmed.strip('"').replace("\\", "/")]
     if not trimmed.isascii():
         others += [unicodedata.normalize(form, slashed) for form in ("NFC", "NFD")]
+        others.append(slashed.replace("\u00a0", " "))
     others += [os.path.expanduser(trimmed), _SPEECHBRAIN_ROOT.sub("", trimmed)]
     if moved and re.match(r"([A-Za-z]:)?/", slashed):  # a list from another machine
         parts = slashed.split("/")

@@ -18,6 +18,7 @@ _DELIMITERS = ("\t", ",", ";", "|")
 # Cells between these are text as it stands: a quote in a sentence opens nothing.
 _UNQUOTED = ("\t", "|")
 _HEADER_WITHIN = 20
+_MOST_LINES_IN_A_ROW = 100
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"')
 
 
@@ -147,12 +148,30 @@ def _records(listing: Listing, shape: _Shape) -> Iterator[Record]:
 def _unquoted_rows(listing: Listing, shape: _Shape) -> Iterator[tuple[int, list[str]]]:
     """Quotes are taken off only where a program must have put them."""
     all_quoted = any(title.startswith('"') for title in shape.header)
-    for number, line in enumerate(islice(listing.lines, shape.first, None), shape.first + 1):
-        row = line.split(shape.mark)
-        for column, cell in enumerate(row if '"' in line else ()):
-            if (found := _QUOTED.fullmatch(cell)) and (all_quoted or '""' in found[1]):
-                row[column] = found[1].replace('""', '"')
-        yield number, row
+    at = shape.first
+    while at < len(listing.lines):
+        line = listing.lines[at]
+        row, count = line.split(shape.mark), 1
+        if line.count('"') % 2 and (broken := _broken_row(listing.lines, at, shape)):
+            row, count = broken
+        elif '"' in line:
+            for column, cell in enumerate(row):
+                if (found := _QUOTED.fullmatch(cell)) and (all_quoted or '""' in found[1]):
+                    row[column] = found[1].replace('""', '"')
+        yield at + 1, row
+        at += count
+
+
+def _broken_row(lines: list[str], at: int, shape: _Shape) -> tuple[list[str], int] | None:
+    """A row whose quoted cell holds line breaks, as pandas writes it, and its count of lines."""
+    width = len(shape.header)
+    following = (line + "\n" for line in lines[at : at + _MOST_LINES_IN_A_ROW])
+    reader = csv.reader(following, delimiter=shape.mark, strict=True)
+    with suppress(csv.Error):
+        row, taken = next(reader), lines[at : at + reader.line_num]
+        if len(taken) > 1 and len(row) == width == 1 + "".join(taken).count(shape.mark):
+            return row, len(taken)
+    return None
 
 
 def _quoted_rows(listing: Listing, shape: _Shape) -> Iterator[tuple[int, list[str]]]:
@@ -181,7 +200,7 @@ def _swallows(listing: Listing, shape: _Shape, lines: list[str], row: list[str])
 
 
 def _is_comment(listing: Listing, entry: str) -> bool:
-    return entry.lstrip(BLANK).startswith("#") and not listing.file(entry)
+    return entry.lstrip(BLANK).startswith(("#", "```")) and not listing.file(entry)
 
 
 def _plain(listing: Listing, first: int, *, titled: bool) -> Iterator[Entry]:
