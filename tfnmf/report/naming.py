@@ -8,7 +8,7 @@ _PITCHES = (38.0, 4200.0)  # Hz
 _PARTIALS = 12
 _HARMONICS = 16
 _IN_PEAKS = 0.6  # of a pitched sound's energy
-_ON_HARMONICS = 0.85  # of its peaks' amplitude
+_ON_HARMONICS = 0.85  # of its peaks, weighted so that a weak fundamental still counts
 _MISTUNING = 0.015
 
 
@@ -36,7 +36,7 @@ def fundamental(spectrum: np.ndarray, canvas: Canvas) -> float | None:
     before, at, after, peaks = before[peaks], at[peaks], after[peaks], peaks + 1
     vertices = peaks + (before - after) / (2 * (before - 2 * at + after))
     hertz = np.interp(vertices, np.arange(canvas.bins), canvas.frequencies)
-    weights, spacing = amplitudes[peaks], np.gradient(canvas.frequencies)
+    weights, spacing = np.sqrt(amplitudes[peaks]), np.gradient(canvas.frequencies)
 
     near = np.abs(canvas.frequencies[:, None] - hertz) <= 1.5 * spacing[:, None] + 0.01 * hertz
     if (amplitudes[near.any(1)] ** 2).sum() < _IN_PEAKS * (amplitudes**2).sum():

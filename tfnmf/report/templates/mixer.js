@@ -2,6 +2,7 @@
 // Web Audio. So each stem is an <audio>. All are cued to one time and started together, the silent
 // ones too, and they are cued again if their clocks part.
 const IN_SYNC = 0.003; // seconds
+const READINGS = 4;
 const INAUDIBLE = 1e-9;
 const VOLUME_IS_FIXED = /iPhone|iPad/.test(navigator.userAgent);
 
@@ -22,6 +23,7 @@ let state = "paused"; // or "cueing", or "playing"
 let cued = 0; // the position, unless playing
 let cues = 0; // Counts requests, so that a slow one gives way to a later one.
 let tolerance = IN_SYNC;
+let spreads = [];
 
 const length = () => Math.max(0, ...players.map((audio) => audio.duration || 0));
 const running = (some) => some.filter((audio) => !audio.paused && !audio.ended && !audio.error);
@@ -47,7 +49,7 @@ function mix() {
 }
 
 function pause(time = now()) {
-  [state, cued] = ["paused", time];
+  [state, cued, spreads] = ["paused", time, []];
   cues += 1;
   for (const audio of players) audio.pause();
   show();
@@ -73,25 +75,21 @@ async function play(time) {
   });
 }
 
-function playFrom(time) {
-  tolerance = IN_SYNC;
-  play(Math.max(0, time));
-}
+const toggle = () => (state === "paused" ? play(cued < length() ? cued : 0) : pause());
 
-const toggle = () => (state === "paused" ? playFrom(cued < length() ? cued : 0) : pause());
-
-let partedBefore = false;
+// A single reading of the clocks proves little, so the last few since the cue are judged together.
 setInterval(() => {
   const times = running(stems).map((audio) => audio.currentTime);
-  const spread = Math.max(...times) - Math.min(...times);
-  const parted = state === "playing" && spread > tolerance;
-  if (state === "playing" && now() > cued + 1 && spread <= IN_SYNC) tolerance = IN_SYNC;
-  if (parted && partedBefore) {
-    tolerance *= 2; // A browser that can do no better must not stutter for ever.
+  if (state !== "playing" || !(Math.max(...times) > cued)) return;
+  spreads = [Math.max(...times) - Math.min(...times), ...spreads].slice(0, READINGS);
+  if (spreads.length < READINGS) return;
+  if (Math.max(...spreads) <= IN_SYNC) tolerance = IN_SYNC;
+  byId("inexact").hidden = tolerance <= 3 * IN_SYNC;
+  if (Math.min(...spreads) > tolerance) {
+    tolerance *= 3; // A browser that can do no better must not stutter for ever.
     play(now());
   }
-  partedBefore = parted && !partedBefore;
-}, 200);
+}, 75);
 
 // The playheads. Only those on the screen are moved.
 const visible = new Set();
@@ -124,7 +122,7 @@ for (const plot of document.querySelectorAll(".plot[data-start]")) {
     const [start, end] = span(plot);
     const box = plot.getBoundingClientRect();
     const time = start + ((end - start) * (event.clientX - box.left)) / box.width;
-    if (time < length()) playFrom(time);
+    if (time < length()) play(Math.max(0, time));
   });
 }
 
@@ -159,7 +157,7 @@ for (const { level } of strips) {
     mix();
   });
 }
-const seek = (time) => (state === "paused" ? pause(time) : playFrom(time));
+const seek = (time) => (state === "paused" ? pause(time) : play(time));
 byId("play").addEventListener("click", toggle);
 byId("position").addEventListener("input", ({ target }) => seek(Number(target.value)));
 document.addEventListener("keydown", (event) => {
