@@ -1,8 +1,11 @@
+import numpy as np
 import pytest
 import torch
 
+from tests.recordings import note
 from tests.separation.helpers import RATE, assert_sums_to, drums, snr, tune
-from tfnmf import ARMANMF, NMF, STFT, InputError, MarkovNMF, separate
+from tfnmf import ARMANMF, STFT, InputError, MarkovNMF, separate
+from tfnmf.audio import stream_stems
 from tfnmf.separation.plan import resolve
 from tfnmf.separation.request import Request
 from tfnmf.separation.routes import Recording
@@ -18,14 +21,59 @@ def test_a_stem_for_each_source_in_order_of_appearance(model):
     assert snr(true, stems).min() > 5 > 0 > snr(true, stems.flip(0)).max()
 
 
-def test_the_scores_zeros_stay_zero():
-    audio, stft = tune("flute", 0, 2)[0][None], STFT(1024, 256, power=1.0)
-    request = Request(NMF(), stft, {"n_iter": 20}, {"score": [("A4", 0.8, 1.2)], "free": 1})
-    fit, _ = resolve(request).fit_alone(Recording.of(audio, RATE))
-    tone, gains = fit.factors["templates"][:, 0], fit.factors["activations"][0]
-    seconds, bin_of = torch.arange(fit.frames) * 256 / RATE, lambda hz: round(hz * 1024 / RATE)
-    assert torch.equal(gains > 0, (seconds > 0.717) & (seconds < 1.333))
-    assert all(tone[bin_of(440 * n)] > 0 == tone[bin_of(440 * n + 220)] for n in range(1, 6))
+def fitted(audio, score, stft=None, **stems):
+    recording = Recording.of(audio[None], RATE)
+    request = Request(stft=stft or {}, stems={"score": score, **stems})
+    fit, route = resolve(request).fit_alone(recording)
+    return route.split(fit, recording)
+
+
+def test_a_note_sounds_only_around_its_time_and_at_its_partials():
+    audio = torch.from_numpy(np.pad(note("flute", 69, 0.4), (12800, 16000))).float()
+    split = fitted(audio, [("A4", 0.8, 1.2, "flute")], STFT(1024, 256, power=1.0), free=1)
+    assert split.labels == ["flute A4"] * 3 + ["rest 1"]
+    tone, gains = split.fit.factors["templates"][:, 0], split.fit.factors["activations"][0]
+    seconds, bin_of = torch.arange(len(gains)) * 256 / RATE, lambda hz: round(hz * 1024 / RATE)
+    assert torch.equal(gains > 0, (seconds > 0.737) & (seconds < 1.64))
+    assert all(tone[bin_of(440 * n)] > 20 * tone[bin_of(440 * n + 220)] for n in range(1, 6))
+
+
+def test_an_instruments_other_notes_settle_a_unison():
+    """Only the way in which each one's notes die away tells who plays what of the last note."""
+    parts = {"guitar": [(55, 0), (59, 1), (64, 2), (67, 6)], "flute": [(72, 3), (76, 4), (67, 6)]}
+    true = torch.zeros(2, 7 * RATE)
+    for row, (name, notes) in zip(true, parts.items(), strict=True):
+        for pitch, start in notes:
+            sound = note(name, pitch + 0.1 * (name == "flute"), 0.9)
+            row[start * RATE :][: len(sound)] += torch.from_numpy(sound)
+    score = [(p, t, t + 0.9, name) for name, notes in parts.items() for p, t in notes]
+    guitar, flute = separate(true.sum(0), RATE, score=score)[:, round(6.5 * RATE) :]
+    assert flute.norm() > 3 * guitar.norm()
+
+
+def test_drums_are_not_taken_for_pitches():
+    melody, rows = tune("cello", 0, 3)
+    hits = [(40 + i % 3, i / 4, i / 4, "Drums") for i in range(12)]
+    true = torch.stack([melody, drums(3)])
+    assert snr(true, separate(true.sum(0), RATE, score=rows + hits)).min() > 9
+
+
+@pytest.mark.parametrize("stft", [{"power": 2.0}, {"bins_per_octave": 36}, {"n_mels": 128}])
+def test_other_spectrograms(stft):
+    (first, rows), (second, others) = tune("cello", 1, 2), tune("flute", 5, 2)
+    split = fitted(first + second, rows + others, stft)
+    stems = torch.cat(
+        list(stream_stems((first + second)[None], split.parts, split.fit.frames, split.fit.stft)),
+        -1,
+    )
+    assert snr(torch.stack([first, second]), stems).min() > 10
+
+
+@pytest.mark.filterwarnings("ignore:the score does not match")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("audio", [torch.zeros(RATE), torch.ones(1), 1e-12 * drums(1).double()])
+def test_silence_one_sample_and_a_faint_noise(audio):
+    assert_sums_to(separate(audio, RATE, score=[(60, 0, 0), (64, 0, 1)]), audio)
 
 
 def test_without_sources_a_stem_a_pitch_and_the_rest_last():
@@ -38,7 +86,8 @@ def test_without_sources_a_stem_a_pitch_and_the_rest_last():
 def test_a_score_that_misses_some_of_the_recording_or_its_band():
     audio = tune("flute", 0, 1)[0]
     score = [("A4", 0.2, 0.3), (127, 0, 1), ("C4", 50, 51)]
-    assert_sums_to(separate(audio, RATE, score=score, n_iter=10), audio)
+    with pytest.warns(UserWarning, match="1 of the score's 3 notes falls outside"):
+        assert_sums_to(separate(audio, RATE, score=score, align=False), audio)
 
 
 @pytest.mark.parametrize(
@@ -46,6 +95,7 @@ def test_a_score_that_misses_some_of_the_recording_or_its_band():
     [
         ({"score": [(60, 0, 500), (62, 500, 900)]}, "in seconds"),
         ({"score": [(60, 5, 6)]}, "start after the recording"),
+        ({"score": [(60, 0, 1), (62, 1e5, 1e5)]}, "3 hours needs align=false"),
         ({"score": [(440, 0, 1)]}, "note 1: a pitch"),
         ({"score": [60, 0, 1]}, "expected pitch, start, end"),
         ({"score": "absent.csv"}, "cannot read"),

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from tfnmf.separation.api import separate
-from tfnmf.separation.notes import Note, read_score
+from tfnmf.separation.scores import Note, read_score
 from tfnmf.separation.separator import Separator
 
 if TYPE_CHECKING:

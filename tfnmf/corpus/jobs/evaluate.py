@@ -31,9 +31,9 @@ from tfnmf.evaluation.tracks import Track, find_score, scorable_files
 from tfnmf.files import digest
 from tfnmf.inputs import PathLike, Source
 from tfnmf.runners.base import Heartbeat
-from tfnmf.separation.notes import read_score
 from tfnmf.separation.plan import Plan, resolve
 from tfnmf.separation.routes import Recording
+from tfnmf.separation.scores import read_score
 
 Record = dict[str, Any]
 

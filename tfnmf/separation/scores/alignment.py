@@ -1,0 +1,169 @@
+"""Where in a recording the notes of a score are played, and at what tuning.
+
+A coarse search tries each tempo and tuning. Its path is then refined within a band, so memory
+grows linearly. The score played backwards has the same key and texture, and so shows how well
+another piece would match by chance.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tfnmf.separation.scores.features import (
+    STEP,
+    Array,
+    Features,
+    detuning,
+    mean_fraction,
+    recording_features,
+    score_features,
+)
+from tfnmf.separation.scores.notes import Hit, Note
+from tfnmf.separation.scores.warping import NOWHERE, Path, best_path, gains_along
+
+MAX_SECONDS = 3 * 3600
+"""Of a score that can be aligned."""
+
+_STRETCHES = 2 ** (np.arange(-5, 6) / 3)  # of the score's times
+_UNUSUAL = 0.1  # What an octave of tempo or a semitone of tuning costs, to settle ties.
+_COARSE, _FINER = 6, 6  # Frames in one of the first search; how much finer each next one is.
+_PAIRS = 1_000_000  # of frames in the first search. Longer pieces get longer frames.
+_BAND = 2.0  # Seconds that a finer path may stray to each side, or else 4 coarser frames.
+_MARGIN = 0.1  # Seconds by which a passage takes in notes beyond its ends.
+_LEAD_IN = 4 * STEP
+_LEAST_GAIN = 0.55  # of a path that has found anything
+_BY_CHANCE = 0.7  # A match is in doubt if the score played backwards gains this share of it,
+_CLEAR_MATCH = 0.45  # unless it gains this much in each second.
+_PHRASE = 4.0  # Seconds in which given times must not fall far behind the aligned ones.
+_SHIFTS = [sign * frames for frames in range(7, 130, 7) for sign in (-1, 1)]
+
+
+@dataclass(frozen=True)
+class Alignment:
+    notes: tuple[Note, ...]  # as played, and twice in a passage that is played twice
+    missing: int  # how many of the score's notes are not among them
+    passages: int
+    tempo: float  # of the recording, as a multiple of the score's
+    tuning: float  # semitones above the score's pitches
+    doubtful: bool  # another piece would match about as well
+    given_fit: bool  # the score's own times are about as good, or better founded
+
+
+def align(notes: Sequence[Note], magnitudes: Array) -> Alignment:
+    """magnitudes: the recording's spectrogram [T, F] by `ANALYSIS`."""
+    origin = min(note.start for note in notes) - _LEAD_IN
+    written = score_features(notes, origin, 1)
+    pitches = np.array([note.pitch for note in notes if not isinstance(note, Hit)])
+    fraction = (detuning(magnitudes) - mean_fraction(pitches) + 0.5) % 1 - 0.5
+    tunings = [fraction + whole for whole in (0, -1, 1)] if len(pitches) else [0.0]
+    size = max(_COARSE, math.sqrt(len(magnitudes) * len(written.values) / _PAIRS))
+    coarse = {x: recording_features(magnitudes, x).pooled(size) for x in tunings}
+    tuning, stretch, rough = _search(coarse, written, size)
+    backwards = _search({tuning: coarse[tuning]}, written.reversed(), size)[2]
+    chance = min(1, max(backwards.gain, 0) / max(rough.gain, 1e-9))
+
+    heard, scale = recording_features(magnitudes, tuning), _slope(rough, _PHRASE / size / STEP)
+    stretch *= scale
+    stretched = score_features(notes, origin, stretch)
+    path = _refined(rough, size, scale, heard, stretched)
+    seconds = STEP * (heard.sounding * stretched.sounding[path.places])[path.places >= 0].sum()
+    found = path.gain >= _LEAST_GAIN
+    doubtful = not found or (chance > _BY_CHANCE and path.gain < _CLEAR_MATCH * seconds)
+    gains = gains_along(heard, stretched, path.places)
+
+    if doubtful:
+        heard = recording_features(magnitudes, tunings[0])
+    places = np.arange(len(magnitudes)) - round(min(origin / STEP, 1e12))
+    given = gains_along(heard, written, places)
+    given_fit = _keeps_up(given, gains, path, chance) or (
+        doubtful and _stands_out(given, [gains_along(heard, written, places + x) for x in _SHIFTS])
+    )
+    played, missing = _moved(notes, path, origin, stretch) if found else ((), len(notes))
+    return Alignment(
+        played,
+        missing,
+        passages=int(path.entries.sum()),
+        tempo=1 / stretch / _slope(path, _PHRASE / STEP / 2),
+        tuning=tunings[0] if doubtful and (given_fit or not found) else tuning,
+        doubtful=doubtful and not given_fit,
+        given_fit=given_fit,
+    )
+
+
+def _search(
+    heard: dict[float, Features], written: Features, size: float
+) -> tuple[float, float, Path]:
+    """The best tuning and overall stretch, with its path in frames of `size`."""
+    scores = ((float(stretch), written.pooled(size / stretch)) for stretch in _STRETCHES)
+    found = (
+        (tuning, stretch, best_path(features, score, size * STEP))
+        for stretch, score in scores
+        for tuning, features in heard.items()
+    )
+    return max(found, key=lambda x: x[2].gain - _UNUSUAL * (abs(x[0]) + abs(math.log2(x[1]))))
+
+
+def _slope(path: Path, frames: float) -> float:
+    """The recording's frames for one of the score's: the median over spans of so many."""
+    span = max(8, round(frames))
+    steps = np.concatenate(
+        [path.places[x][span:] - path.places[x][:-span] for x in path.passages()]
+    )
+    return float(np.clip(span / max(np.median(steps), 1), 0.5, 2)) if len(steps) else 1.0
+
+
+def _refined(path: Path, size: float, scale: float, heard: Features, written: Features) -> Path:
+    """Search in ever finer frames near a path. scale: turns its places into those of `written`."""
+    while size > 1:
+        finer = size / _FINER if size > 1.5 * _FINER else 1
+        audio, score = (x.pooled(finer) if finer > 1 else x for x in (heard, written))
+        known = (path.places != NOWHERE).nonzero()[0]
+        now = (np.arange(len(audio.values)) + 0.5) * finer / size - 0.5  # in the coarser frames
+        nearest = known[np.interp(now, known, np.arange(len(known))).round().astype(int)]
+        centres = ((path.places[nearest] + 0.5) * scale + now - nearest) * size / finer
+        reach = round(max(_BAND / STEP, 4 * size) / finer)
+        path = best_path(audio, score, finer * STEP, centres.astype(int) - reach, 2 * reach)
+        size, scale = finer, 1
+    return path
+
+
+def _keeps_up(given: Array, aligned: Array, path: Path, chance: float) -> bool:
+    """Whether the given times gain about what the best passage does, overall and in each phrase.
+
+    A search always gains a little more than the truth, and most where chance does well.
+    """
+    best = max(aligned[frames].sum() for frames in path.passages())
+    edges = np.arange(0, len(given), round(_PHRASE / STEP / 2))
+    lost = np.add.reduceat(np.where(given != 0, aligned - given, 0), edges)
+    usual = aligned.sum() / (path.places != NOWHERE).sum() * _PHRASE / STEP
+    worst = np.convolve(lost, [1, 1]).max()
+    return bool(given.sum() > (1 - 0.4 * max(chance, 0.2)) * best > 0 and worst < 0.6 * usual)
+
+
+def _stands_out(given: Array, shifted: list[Array]) -> bool:
+    """Whether the given times are clearly better than the same a little earlier or later."""
+    others = np.sum(shifted, 1)
+    return bool(given.sum() > max(others.max(), others.mean() + 2.75 * others.std()))
+
+
+def _moved(
+    notes: Sequence[Note], path: Path, origin: float, stretch: float
+) -> tuple[tuple[Note, ...], int]:
+    """The notes of each passage at the recording's times, and how many are in none."""
+    starts, ends = (np.array([(x.start, x.end) for x in notes]).T - origin) * stretch / STEP
+    margin = _MARGIN / STEP
+    played: list[tuple[int, list[float]]] = []
+    for frames in path.passages():
+        places = path.places[frames]
+        # Where the path waits, a note starts as it goes on. The two margins keep the tempo.
+        last = np.diff(places, append=places[-1] + 1) > 0
+        known = np.r_[places[0] - margin, places[last], places[-1] + margin]
+        times = STEP * np.r_[frames[0] - margin, frames[last], frames[-1] + margin]
+        inside = (starts < known[-1]) & ((starts >= known[0]) | (ends > places[0] + margin))
+        moved = np.interp([starts[inside], ends[inside]], known, times).T
+        moved = moved.clip(0, STEP * (len(path.places) - 1)).round(3)
+        played += zip(inside.nonzero()[0].tolist(), moved.tolist(), strict=True)
+    missing = len(notes) - len({index for index, _ in played})
+    return tuple(replace(notes[i], start=a, end=b) for i, (a, b) in sorted(played)), missing
