@@ -14,23 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tfnmf import ARMANMF, NMF, STFT, MarkovNMF, ShiftedNMF, ShiftedSourceFilterNMF, load_audio
+from scripts.inputs.mixtures import RATE, random_notes
+from scripts.inputs.recordings import CHORDS, chord, drones, harpsichord, notes, phrase
+from tfnmf import ARMANMF, NMF, STFT, MarkovNMF, ShiftedNMF, ShiftedSourceFilterNMF
 from tfnmf.engine import Model
 from tfnmf.evaluation.measures import oracle_snr
-from tfnmf.evaluation.mixtures import load_note, note_sequence, play
 from tfnmf.models.arma import ARMAFit
 
-RATE = 16000
-CHORDS = {
-    "voice_male_aa": ("Cs4", "F4", "Gs4"),
-    "voice_female_aa": ("A3", "Cs4", "Ds4"),
-    "violin": ("C4", "E4", "G4"),
-    "flute": ("C4", "E4", "A4"),
-    "trumpet": ("C4", "Ds4", "G4"),
-    "guitar": ("As3", "Cs4", "E4"),
-    "piano": ("C4", "Ds4", "Fs4"),
-    "cello": ("A3", "C4", "Ds4"),
-}
 SOLOS = (
     "singing_female.flac",
     "sax_phrase.flac",
@@ -41,24 +31,12 @@ SOLOS = (
 SHORT_WINDOW = STFT.from_ms(32, 16, sample_rate=RATE, power=1.0)
 
 
-def note(folder: Path, instrument: str, pitch: str, rate: int = RATE) -> Tensor:
-    return load_note(folder / "notes" / instrument / f"{instrument}_{pitch}.flac", rate)
-
-
-def phrase(folder: Path, name: str, rate: int) -> Tensor:
-    return load_audio(folder / "phrases" / name, rate)[0].mean(0)
-
-
 def arma_cases(folder: Path) -> Iterator[tuple[str, Tensor, ARMANMF]]:
     """Mean-1 power spectrograms, with the ARMA paper's STFT and orders."""
-    drone, strings = STFT(1024, 256), STFT(2048, 512)
-    notes = [note(folder, "harpsichord", pitch, 44100) for pitch in ("E2", "G2")]
-    jaw_harp = phrase(folder, "jaw_harp.mp3", 11025)[int(0.5 * 11025) : int(3.8 * 11025)]
-    for name, V, model in (
-        ("jaw harp", drone(jaw_harp), ARMANMF(1, 3, 0)),
-        ("didgeridoo", drone(phrase(folder, "didgeridoo.mp3", 11025)), ARMANMF(1, 3, 0)),
-        ("harpsichord", strings(note_sequence(notes, 2.3, 44100).sum(0)), ARMANMF(2, 1, 1)),
-    ):
+    sounds = drones(folder, 11025)
+    cases = [(name, STFT(1024, 256)(x), ARMANMF(1, 3, 0)) for name, x in sounds.items()]
+    cases += [("harpsichord", STFT(2048, 512)(harpsichord(folder, 44100)), ARMANMF(2, 1, 1))]
+    for name, V, model in cases:
         yield name, V / V.mean(), model
 
 
@@ -86,8 +64,7 @@ def stability(folder: Path) -> None:
 
 def chord_snr(folder: Path, instrument: str, model: Model, seeds: int) -> float:
     """Three notes alone, in pairs and together: the mean spectrogram SNR, with oracle grouping."""
-    notes = [note(folder, instrument, pitch) for pitch in CHORDS[instrument]]
-    sources = note_sequence(notes, 1.5, RATE)
+    sources = chord(folder, instrument, RATE)
     V, true = SHORT_WINDOW(sources.sum(0)), SHORT_WINDOW(sources)
     fits = (model.fit(V, seed=seed) for seed in range(seeds))
     return float(torch.stack([oracle_snr(fit.components(), true) for fit in fits]).mean())
@@ -102,7 +79,7 @@ def markov(folder: Path) -> None:
 
 def piano_states(folder: Path) -> tuple[Tensor, Tensor]:
     """A left-to-right path through one piano note [T], and the note's level in each frame."""
-    V = SHORT_WINDOW(note(folder, "piano", "C4"))
+    V = SHORT_WINDOW(notes(folder, "piano", ["C4"], RATE)[0])
     return MarkovNMF(1, 5, "left_to_right").fit(V).factors["states"][0], V.norm(dim=0)
 
 
@@ -133,20 +110,6 @@ def pitch(folder: Path) -> None:
         print(f"  {name}: shifted {plain:.1%}, shifted source-filter {filtered:.1%}")
 
 
-def random_notes(folder: Path, count: int, seed: int) -> Tensor:
-    """`count` equally loud notes of distinct pitches, each played three times at random."""
-    rng = np.random.default_rng([seed, count])
-    paths = sorted((folder / "notes").glob("*/*.flac"))
-    by_pitch = {paths[i].stem.rpartition("_")[2]: paths[i] for i in rng.permutation(len(paths))}
-    mixture = torch.zeros((2 + 2 * count) * RATE)
-    for path in rng.permutation(np.array(list(by_pitch.values())))[:count]:
-        sound = load_note(path, RATE)
-        for start in rng.integers(len(mixture) - RATE, size=3):
-            gain = rng.uniform(0.6, 1) / sound[:RATE].std()
-            play(mixture, gain * sound, start, int(rng.uniform(0.6, 1.5) * RATE), RATE)
-    return mixture
-
-
 def size(folder: Path) -> None:
     """rank="auto" on 10 mixtures each of 2 to 6 notes: the rank found, less the truth."""
     stft, errors = STFT.from_ms(64, 32, sample_rate=RATE, power=1.0), Counter[int]()
@@ -158,12 +121,12 @@ def size(folder: Path) -> None:
     print(f"  {dict(sorted(errors.items()))}: {near:.0%} within one")
 
 
-def main() -> None:
+def main(argv: Sequence[str] | None = None) -> None:
     parts = {part.__name__: part for part in (arma, stability, markov, piano, pitch, size)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(parts))
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
     for name in arguments.parts or parts:

@@ -9,7 +9,7 @@ import argparse
 import itertools
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -26,7 +26,7 @@ from scripts.inputs.mixtures import RATE
 from tfnmf import NMF, STFT, Fit, MarkovNMF, SourceFilterNMF, separate
 from tfnmf.audio import spectrogram, stream_stems
 from tfnmf.evaluation.measures import best_order
-from tfnmf.evaluation.mixtures import audio_files, load_note, melody, play
+from tfnmf.evaluation.mixtures import melody
 from tfnmf.evaluation.scoring import Scorer, pooled
 from tfnmf.separation import MixtureMaker, Separator, Track, find_tracks, si_sdr
 from tfnmf.separation.grouping import WEIGHTS, blind_shares
@@ -39,7 +39,6 @@ from tfnmf.separation.split import Split
 
 Scores = Iterator[tuple[str, float]]
 Names = tuple[str, ...]
-Written = tuple[str, float, float, str]  # a note's pitch, start, end and source
 
 DUETS = 42  # Twice each pair of seven instruments.
 TIMBRE = ("envelope", "formants", "loudness")
@@ -158,7 +157,7 @@ def divergences(folder: Path, names: Names) -> Scores:
 
 def phrases(folder: Path, names: Names) -> Scores:
     """Every pair of solo recordings, as played, cut to the shorter and to 10 s."""
-    for pair in itertools.combinations(sets.phrases(folder, names == sets.TUNING), 2):
+    for pair in itertools.combinations(sets.phrases(folder, names[0] in sets.TUNING), 2):
         parts = [phrase[: min(10 * RATE, *map(len, pair))] for phrase in pair]
         yield from compared(stacked(part / part.std() for part in parts)[:, None])
 
@@ -234,41 +233,18 @@ def noise(folder: Path, names: Names) -> Scores:
         return torch.from_numpy(pink / pink.std() + hum).float()
 
     known = {"noise": learned(hiss_and_hum(3 * RATE), 2)}
-    for phrase in sets.phrases(folder, names == sets.TUNING):
+    for phrase in sets.phrases(folder, names[0] in sets.TUNING):
         parts = (hiss_and_hum(len(phrase)), phrase)
         true = stacked(part / part.std() for part in parts)[:, None]
         stems = separate(true.sum(0), RATE, dictionaries=known, free=8)
         yield "the phrase, with free=8", float(gains(true, stems, ordered=True)[1])
 
 
-def scored_duet(folder: Path, names: Names, index: int) -> tuple[Tensor, list[Written]]:
-    """The pitches are those in the files' names, as in flute_Cs5.flac."""
-    rng = np.random.default_rng(index)
-    true, notes = torch.zeros(2, 1, 10 * RATE), []
-    for part, name in zip(true, rng.permutation(names), strict=False):
-        paths, start = audio_files(folder / "notes" / name), 0.0
-        while start < 9:
-            path, seconds = paths[int(rng.integers(len(paths)))], rng.uniform(0.3, 1)
-            play(part[0], load_note(path, RATE), int(start * RATE), int(seconds * RATE), RATE)
-            notes.append((path.stem.rpartition("_")[2], start, start + seconds, name))
-            start += seconds
-        part /= part.std()
-    return true, notes
-
-
-def misaligned(notes: list[Written], index: int) -> list[Written]:
-    shifts = np.random.default_rng([index, 1]).uniform(-0.1, 0.1, len(notes))
-    return [
-        (pitch, max(0, start + shift), end + shift, source)
-        for (pitch, start, end, source), shift in zip(notes, shifts, strict=True)
-    ]
-
-
 def score(folder: Path, names: Names) -> Scores:
     for index in range(21):
-        true, notes = scored_duet(folder, names, index)
+        true, notes = sets.scored_duet(folder, names, index)
         yield "blind, for comparison", gain(true, separate(true.sum(0), RATE, 2))
-        for name, rows in (("exact", notes), ("off by up to 0.1 s", misaligned(notes, index))):
+        for name, rows in (("exact", notes), ("off by up to 0.1 s", sets.misaligned(notes, index))):
             yield f"times {name}", gain(true, separate(true.sum(0), RATE, score=rows), ordered=True)
 
 
@@ -290,17 +266,19 @@ SECTIONS: dict[str, Callable[[Path, Names], Scores]] = {
 }
 
 
-def main() -> None:
+def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}")
     parser.add_argument("--tuning", action="store_true")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()}; choose from {', '.join(SECTIONS)}")
     # The rival gets as many iterations as tfnmf, and says each time that it has used them all.
     warnings.simplefilter("ignore", sklearn.exceptions.ConvergenceWarning)
-    names = sets.TUNING if arguments.tuning else sets.held_out(arguments.folder)
+    names = (sets.tuning if arguments.tuning else sets.held_out)(arguments.folder)
+    if len(names) < 2:
+        parser.error(f"{arguments.folder} needs two such instruments in notes/<instrument>/")
     print("instruments:", ", ".join(names))
     for section in arguments.sections or SECTIONS:
         results = defaultdict(list)

@@ -6,7 +6,7 @@ It prints the two WEIGHTS tables of tfnmf/separation/grouping.py and percussion.
 """
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +17,11 @@ from torch import Tensor
 from scripts.inputs.mixtures import (
     RATE,
     STYLES,
-    TUNING,
     in_stereo,
     sounds,
     sources,
     transposed,
+    tuning,
     uneven,
 )
 from tfnmf import NMF, STFT
@@ -33,6 +33,7 @@ from tfnmf.separation.routes.percussion import traits
 
 SPECTROGRAM = STFT.from_ms(128, sample_rate=RATE, power=1.0)
 TRACKS = dict(zip(STYLES, (64, 24, 24, 24, 24, 8, 24), strict=True))
+STEREO_TRACKS = 28  # panned, and as many in a room
 
 Examples = tuple[dict[str, Tensor], Tensor, Tensor]  # features, labels and how much each counts
 
@@ -61,18 +62,20 @@ def pairs(parts: Tensor) -> Examples:
 def grouping_examples(folder: Path) -> Iterator[Examples]:
     for style, count in TRACKS.items():
         for index in range(count):
-            parts = uneven(sources(folder, TUNING, style, index), index, 4 * (index // 2 % 4))
+            parts = uneven(
+                sources(folder, tuning(folder), style, index), index, 4 * (index // 2 % 4)
+            )
             yield pairs(parts[:, None])
     for room in (False, True):
-        for index in range(28):
-            parts = sources(folder, TUNING, STYLES[index % len(STYLES)], 100 + index)
+        for index in range(STEREO_TRACKS):
+            parts = sources(folder, tuning(folder), STYLES[index % len(STYLES)], 100 + index)
             yield pairs(in_stereo(parts, index, room=room))
 
 
 def percussion_examples(folder: Path) -> Iterator[Examples]:
     for index in range(48):
         rng = np.random.default_rng(index)
-        parts = sources(folder, TUNING, ("melodies", "chords", "phrases")[index % 3], index)
+        parts = sources(folder, tuning(folder), ("melodies", "chords", "phrases")[index % 3], index)
         pitched, samples = parts[: 1 + index // 2 % 2].sum(0), parts.shape[1]
         if index % 4 == 0:  # A bass line, lest everything low pass for a kick drum.
             notes = [transposed(note, -24) for note in sounds(folder / "notes" / "piano")]
@@ -94,10 +97,10 @@ def regression(examples: list[Examples], *, intercept: bool) -> dict[str, float]
     return dict(zip(names, model.coef_[0].tolist(), strict=True))
 
 
-def main() -> None:
+def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
+    folder = parser.parse_args(argv).folder
     percussion = regression(list(percussion_examples(folder)), intercept=False)
     print("percussion:", {name: round(value, 1) for name, value in percussion.items()}, flush=True)
     grouping = regression(list(grouping_examples(folder)), intercept=True)

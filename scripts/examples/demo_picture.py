@@ -4,6 +4,7 @@ import argparse
 import io
 import shutil
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import tfnmf
+from scripts.pictures import save
 from tfnmf import cli
 from tfnmf.cli.commands.demo import make_parts
 from tfnmf.report.charts import COLOURMAP
@@ -27,7 +29,7 @@ def draw(recordings: dict[str, torch.Tensor], rate: int) -> Figure:
     stft = tfnmf.STFT(2048, 128, sample_rate=rate)
     powers = {name: stft(x)[stft.frequencies() <= TOP_HZ] for name, x in recordings.items()}
     peak = max(float(power.max()) for power in powers.values())
-    figure = Figure(figsize=(10, 3.4), dpi=130, layout="constrained")
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
     panels = figure.subplot_mosaic([[0, 1, 2], [0, 3, 4]], width_ratios=[1.9, 1, 1])
     for place, (name, power) in enumerate(powers.items()):
         axes = panels[place]
@@ -86,11 +88,11 @@ def picture_page(mixture: Path, picture: Path) -> None:
     screenshot(output / "report.html", picture)
 
 
-def main() -> None:
+def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("picture", type=Path, help="the PNG file to write")
     parser.add_argument("--page", type=Path, help="a PNG file for a screenshot of the report")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(argv)
     with tempfile.TemporaryDirectory() as folder:
         if status := cli.main(["demo", f"output={folder}", "report=false", "quiet=true"]):
             raise SystemExit(status)
@@ -105,8 +107,7 @@ def main() -> None:
         scores = si_sdr(torch.from_numpy(part).float().expand_as(stems), stems)
         recordings[f"Stem: {name}"] = stems[int(np.argmax(scores))]
         print(f"{name:10} SI-SDR {float(scores.max()):.1f} dB")
-    draw(recordings, rate).savefig(rendered := io.BytesIO(), format="png")
-    Image.open(rendered).convert("RGB").quantize(96).save(arguments.picture, optimize=True)
+    save(draw(recordings, rate), arguments.picture, dpi=130)
 
 
 if __name__ == "__main__":

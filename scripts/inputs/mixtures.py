@@ -1,4 +1,4 @@
-"""The mixtures on which grouping is tuned and scored, from a folder of recordings.
+"""The mixtures on which methods are tuned and scored, from a folder of recordings.
 
 The folder holds notes/<instrument>/, drums/ and phrases/. Near twins (the two pianos, the two
 male vowels) are on the same side of the split.
@@ -13,17 +13,19 @@ import torch
 from scipy.signal import fftconvolve
 from torch import Tensor
 
-from tfnmf.evaluation.mixtures import audio_files, beat, load_note, melody, play, subfolders
+from scripts.inputs.recordings import instruments, pitch_of
+from tfnmf.evaluation.mixtures import audio_files, beat, load_note, melody, play
 
 RATE = 16000
 TUNING = ("cello", "flute", "piano", "piano2", "trumpet", "voice_female_aa")
 PHRASES = ("cello", "sax", "piano", "trumpet", "singing_female", "speech_libri", "speech_male")
 STYLES = ("melodies", "in_step", "ringing", "chords", "trios", "drums", "phrases")
 
+Written = tuple[str, float, float, str]  # a note's pitch, start, end and source
 
-def instruments(folder: Path) -> tuple[str, ...]:
-    found = subfolders(folder / "notes") if (folder / "notes").is_dir() else []
-    return tuple(sub.name for sub in found if audio_files(sub))
+
+def tuning(folder: Path) -> tuple[str, ...]:
+    return tuple(name for name in instruments(folder) if name in TUNING)
 
 
 def held_out(folder: Path) -> tuple[str, ...]:
@@ -100,3 +102,40 @@ def in_stereo(parts: Tensor, index: int, *, room: bool) -> Tensor:
     responses[..., 0] += np.stack([np.cos(angles), np.sin(angles)], 1)
     heard = fftconvolve(parts.numpy()[:, None], responses, axes=-1)[..., : parts.shape[1]]
     return torch.from_numpy(heard).float()
+
+
+def random_notes(folder: Path, count: int, seed: int) -> Tensor:
+    """`count` equally loud notes of distinct pitches, each played three times at random."""
+    rng = np.random.default_rng([seed, count])
+    paths = sorted((folder / "notes").glob("*/*.flac"))
+    by_pitch = {pitch_of(paths[i]): paths[i] for i in rng.permutation(len(paths))}
+    mixture = torch.zeros((2 + 2 * count) * RATE)
+    for path in rng.permutation(np.array(list(by_pitch.values())))[:count]:
+        sound = load_note(path, RATE)
+        for start in rng.integers(len(mixture) - RATE, size=3):
+            gain = rng.uniform(0.6, 1) / sound[:RATE].std()
+            play(mixture, gain * sound, start, int(rng.uniform(0.6, 1.5) * RATE), RATE)
+    return mixture
+
+
+def scored_duet(folder: Path, names: tuple[str, ...], index: int) -> tuple[Tensor, list[Written]]:
+    """The pitches are those in the files' names, as in flute_Cs5.flac."""
+    rng = np.random.default_rng(index)
+    true, notes = torch.zeros(2, 1, 10 * RATE), []
+    for part, name in zip(true, rng.permutation(names), strict=False):
+        paths, start = audio_files(folder / "notes" / name), 0.0
+        while start < 9:
+            path, seconds = paths[int(rng.integers(len(paths)))], rng.uniform(0.3, 1)
+            play(part[0], load_note(path, RATE), int(start * RATE), int(seconds * RATE), RATE)
+            notes.append((pitch_of(path), start, start + seconds, name))
+            start += seconds
+        part /= part.std()
+    return true, notes
+
+
+def misaligned(notes: list[Written], index: int) -> list[Written]:
+    shifts = np.random.default_rng([index, 1]).uniform(-0.1, 0.1, len(notes))
+    return [
+        (pitch, max(0, start + shift), end + shift, source)
+        for (pitch, start, end, source), shift in zip(notes, shifts, strict=True)
+    ]

@@ -23,12 +23,14 @@ from omegaconf import OmegaConf
 from torch import Tensor
 
 import tfnmf
-from scripts.inputs.mixtures import TUNING, instruments
+from scripts.inputs.mixtures import tuning
+from scripts.inputs.recordings import chord, drones, harpsichord, instruments, notes, phrase
 from scripts.papers import plots
 from scripts.papers.plots import Row
+from scripts.pictures import save
 from tfnmf import Fit, InputError, cli
 from tfnmf.audio import save_audio
-from tfnmf.evaluation.mixtures import DRUMS, audio_files, load_note, note_sequence
+from tfnmf.evaluation.mixtures import DRUMS
 from tfnmf.separation import MixtureMaker
 
 RATE = 44100
@@ -42,26 +44,6 @@ class Bench:
     output: Path
     overrides: Sequence[str]
     tracks: int | None
-
-    def notes(self, instrument: str, *pitches: str) -> list[Tensor]:
-        """These notes, as named in piano_C3.flac. Where the folder lacks them, others stand in."""
-        names = instruments(self.audio)
-        alike = [name for name in names if name.startswith(instrument.partition("_")[0])]
-        folder = instrument if instrument in names else (*alike, *names)[0]
-        paths = audio_files(self.audio / "notes" / folder)
-        chosen = [path for pitch in pitches for path in paths if path.stem.endswith(f"_{pitch}")]
-        chosen = list(dict.fromkeys(chosen + paths))[: len(pitches)]
-        if len(chosen) < len(pitches):
-            raise InputError(f"notes/{folder} needs {len(pitches)} notes or more")
-        print("notes:", ", ".join(path.name for path in chosen))
-        return [load_note(path, RATE) for path in chosen]
-
-    def phrase(self, name: str) -> Tensor:
-        folder = self.audio / "phrases"
-        for path in audio_files(folder) if folder.is_dir() else ():
-            if path.name.startswith(name):
-                return tfnmf.load_audio(path, RATE)[0].mean(0)
-        raise InputError(f"{folder} has no recording whose name starts with {name}")
 
     def keep(self, name: str, audio: Tensor) -> Path:
         path = self.output / "inputs" / f"{name}.wav"
@@ -105,12 +87,8 @@ def show(title: str, rows: Sequence[Row], keys: Sequence[str], scores: Sequence[
 
 def arma(bench: Bench) -> Figure:
     """ARMA against NMF, by cost and number of parameters."""
-    chords = note_sequence(bench.notes("harpsichord", "E2", "G2"), 2.3, RATE).sum(0)
-    cases = {
-        "didgeridoo": (bench.phrase("didgeridoo"), "arma_drone"),
-        "jaw harp": (bench.phrase("jaw_harp")[RATE // 2 : round(3.8 * RATE)], "arma_drone"),
-        "harpsichord": (chords, "arma_harpsichord"),
-    }
+    cases = {name: (audio, "arma_drone") for name, audio in drones(bench.audio, RATE).items()}
+    cases["harpsichord"] = harpsichord(bench.audio, RATE), "arma_harpsichord"
     panels = {}
     for name, (audio, experiment) in cases.items():
         source = bench.keep(name.replace(" ", "_"), audio)
@@ -126,13 +104,9 @@ def arma(bench: Bench) -> Figure:
 
 def markov_table(bench: Bench) -> Figure:
     """Three sung notes, alone, in pairs and together, under oracle grouping."""
-    cases = {
-        "male": bench.notes("voice_male_aa", "Cs4", "F4", "Gs4"),
-        "female": bench.notes("voice_female_aa", "A3", "Cs4", "Ds4"),
-    }
     panels = {}
-    for name, notes in cases.items():
-        parts = enumerate(note_sequence(notes, 1.5, RATE), 1)
+    for name in ("male", "female"):
+        parts = enumerate(chord(bench.audio, f"voice_{name}_aa", RATE), 1)
         (track,) = {bench.keep(f"{name}/note_{number}", part).parent for number, part in parts}
         plain = bench.sweep("evaluate", track, "markov_table_nmf")
         chained = bench.sweep("evaluate", track, "markov_table")
@@ -146,7 +120,7 @@ def markov_states(bench: Bench) -> Figure:
     """The states of one piano note and of one violin note."""
     panels = {}
     for name, pitch in (("piano", "C3"), ("violin", "A4")):
-        source = bench.keep(name, bench.notes(name, pitch)[0])
+        source = bench.keep(name, notes(bench.audio, name, [pitch], RATE)[0])
         rows = bench.sweep("decompose", source, "markov_states")
         fits = [fit_of(row) for row in rows]
         for row, fit in zip(rows, fits, strict=True):
@@ -159,7 +133,7 @@ def markov_states(bench: Bench) -> Figure:
 
 def singing(bench: Bench) -> Figure:
     """One excitation at every pitch, from a random and from a harmonic start."""
-    source = bench.keep("singing", bench.phrase("singing"))
+    source = bench.keep("singing", phrase(bench.audio, "singing", RATE))
     plain, rows = (bench.sweep("decompose", source, name) for name in ("singing_nmf", "singing"))
     for row in (*plain, *rows):
         row["relative_cost"] = str(float(row["cost"]) / float(plain[0]["cost"]))
@@ -236,7 +210,7 @@ def kumar_images(bench: Bench) -> Figure:
 
 def defaults(bench: Bench) -> Figure:
     """The divergence, frame length and rank for blind separation, on the tuning instruments."""
-    names = [name for name in instruments(bench.audio) if name in TUNING]
+    names = tuning(bench.audio)
     cast = names if len(names) > 1 else ()
     dataset = bench.mix(MixtureMaker(tracks=bench.tracks or 15, instruments=cast))
     panels = {}
@@ -285,7 +259,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"\n== {name}", flush=True)
         bench = Bench(arguments.audio, arguments.output / name, overrides, arguments.tracks)
         try:
-            plots.save(STUDIES[name](bench), arguments.output / f"{name}.png")
+            save(STUDIES[name](bench), arguments.output / f"{name}.png")
         except InputError as error:
             print(f"{name}: {error}", file=sys.stderr)
             failed = True

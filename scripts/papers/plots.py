@@ -1,8 +1,6 @@
 """The figures of the studies."""
 
-import io
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from statistics import fmean
 from typing import Any
 
@@ -10,7 +8,6 @@ import torch
 from einops import rearrange
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from PIL import Image
 from torch import Tensor
 
 from tfnmf import Fit
@@ -39,15 +36,6 @@ def by_shift(fit: Fit) -> Tensor:
     gains = fit.factors["activations"]
     sizes = fit.model.atoms({name: x[None] for name, x in fit.factors.items()}).sum(-1)
     return (gains * sizes.view(*gains.shape[:-1], 1)).flatten(0, -3).sum(0)
-
-
-def save(figure: Figure, path: Path) -> None:
-    """As a PNG with a palette, which is a third of the size."""
-    drawn = io.BytesIO()
-    figure.savefig(drawn, format="png", dpi=80)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    palette = Image.open(drawn).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
-    palette.save(path, optimize=True)
 
 
 def _grid(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, Any]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import default_collate
 
+from tfnmf.audio.constants import uploaded
 from tfnmf.engine.inputs import as_tensor, on_first_axes
 from tfnmf.errors import InputError
 
@@ -24,9 +25,8 @@ def item_lengths(lengths: Any, V: Tensor) -> Tensor:
             f"expected lengths of at most {V.shape[-1]} frames, got {int(lengths.max())}; "
             "if they are in samples, convert them with Spectrogram.frames"
         )
-    if V.is_cuda and lengths.is_cpu and not torch.compiler.is_compiling():
-        lengths = lengths.pin_memory()  # Only then does the upload not wait for the device.
-    return on_first_axes(lengths.to(V.device, non_blocking=V.is_cuda), lead)
+    traced = torch.compiler.is_compiling()  # A graph cannot pin memory.
+    return on_first_axes(lengths.to(V.device) if traced else uploaded(lengths, V.device), lead)
 
 
 def pad_collate(items: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

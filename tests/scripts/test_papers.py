@@ -1,7 +1,6 @@
 """The shipped experiments, and the scripts behind the manual's figures, at a tiny size."""
 
 import re
-import shutil
 from importlib import import_module
 
 import pytest
@@ -15,15 +14,6 @@ EXPERIMENTS = sorted((ROOT / "configs" / "experiment").glob("*.yaml"))
 TINY = ["fit.n_iter=2", "fit.restarts=1", "stft.sample_rate=4000", "--tracks=1"]
 STUDIES = ["arma", "markov_table", "markov_states", "singing"]
 STUDIES += ["kumar_rank", "kumar_weights", "kumar_window", "kumar_images", "defaults"]
-
-
-@pytest.fixture(scope="module")
-def audio(recordings, tmp_path_factory):
-    folder = shutil.copytree(recordings, tmp_path_factory.mktemp("papers") / "audio")
-    (folder / "phrases").mkdir()
-    for name in ("didgeridoo", "jaw_harp", "singing_female"):
-        shutil.copy(folder / "music" / "one.flac", folder / "phrases" / f"{name}.flac")
-    return folder
 
 
 @pytest.mark.parametrize("path", EXPERIMENTS, ids=lambda path: path.stem)

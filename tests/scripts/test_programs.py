@@ -1,0 +1,68 @@
+"""A quick run of each program that has no test of its own, with every fit cut short."""
+
+import re
+import time
+from dataclasses import replace
+from importlib import import_module
+from itertools import islice
+
+import pytest
+from PIL import Image
+
+from scripts.benchmarks import separation, tune_grouping
+from scripts.examples import demo_picture
+from tfnmf.engine import model
+from tfnmf.separation import grouping
+
+# The words after `python -m scripts.`, and a pattern for what they print.
+RUNS = {
+    "benchmarks.models {audio} arma": r"jaw harp, \d+ frames: ARMA \d",
+    "benchmarks.transformer {audio}/song.flac --rounds=1 --seconds=0.5": r"digits.*KL.*as fast",
+}
+
+
+@pytest.fixture(autouse=True)
+def _hurried(monkeypatch):
+    fit_batch = model.fit_batch
+
+    def briefly(kind, batch, options, *others):
+        short = replace(options, n_iter=min(options.n_iter, 2), start="random", updates="plain")
+        return fit_batch(kind, batch, short, *others)
+
+    monkeypatch.setattr(model, "fit_batch", briefly)
+    monkeypatch.setattr(time, "sleep", lambda seconds, sleep=time.sleep: sleep(min(seconds, 0.01)))
+
+
+@pytest.mark.parametrize("line", RUNS, ids=lambda line: line.split()[0])
+def test_a_program_prints_its_figures(line, audio, tmp_path, capsys):
+    name, *words = (word.format(audio=audio, tmp=tmp_path) for word in line.split())
+    assert not import_module(f"scripts.{name}").main(words)
+    printed = capsys.readouterr().out
+    assert re.search(RUNS[line], printed, re.S), printed
+    assert not re.search(r"\bnan\b", printed)
+
+
+@pytest.mark.parametrize("section", ["blind", "percussion", "noise", "score"])
+def test_the_separation_benchmark(section, audio, capsys, monkeypatch):
+    whole, first_track = separation.SECTIONS[section], 11 if section == "blind" else 2
+    monkeypatch.setitem(separation.SECTIONS, section, lambda *x: islice(whole(*x), first_track))
+    monkeypatch.setattr(separation, "scikit_learn", lambda *_: 0.0)
+    separation.main([str(audio), section, "--tuning"])
+    assert re.search(r"^\S.*( +-?\d+\.\d\d){4} +[12]$", capsys.readouterr().out, re.M)
+
+
+def test_tuning_prints_a_weight_for_every_cue(audio, capsys, monkeypatch):
+    monkeypatch.undo()  # Components must have parted, or there is nothing to learn from.
+    examples = tune_grouping.percussion_examples
+    monkeypatch.setattr(tune_grouping, "percussion_examples", lambda x: islice(examples(x), 1))
+    monkeypatch.setattr(tune_grouping, "TRACKS", {})
+    monkeypatch.setattr(tune_grouping, "STEREO_TRACKS", 1)
+    tune_grouping.main([str(audio)])
+    weights = capsys.readouterr().out.partition("grouping:")[2]
+    assert set(re.findall(r"'(\w+)': -?\d", weights)) == set(grouping.WEIGHTS)
+
+
+def test_the_demos_picture(tmp_path, capsys):
+    demo_picture.main([str(tmp_path / "demo.png")])
+    assert capsys.readouterr().out.count("SI-SDR") == 4
+    assert len(Image.open(tmp_path / "demo.png").getcolors()) > 10
