@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 from tests.models.cases import CASES, at_beta, data
 from tfnmf.engine import fitting, tiles
 from tfnmf.engine.inputs import as_batch
-from tfnmf.engine.loop import descend
+from tfnmf.engine.loop import Stop, descend
 
 pytestmark = pytest.mark.parametrize("model", CASES.values(), ids=CASES)
 
@@ -79,7 +79,7 @@ def test_the_host_is_visited_once_a_check(model, monkeypatch):
         tiled = model.tile(batch)
         factors, rule = fitting.begin(model, tiled, batch, fitting.Options(), [0] * 4)
         visits.clear()
-        descend(model, tiled, factors, rule, 30, tol=1e-30)
+        descend(model, tiled, factors, rule, 30, stop=Stop(1e-30))
     assert visits == ["tolist", "tolist"]
 
 

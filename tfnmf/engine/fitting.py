@@ -10,13 +10,13 @@ from torch import Tensor
 
 from tfnmf.audio.stft import STFT
 from tfnmf.engine.inputs import Batch, as_batch
-from tfnmf.engine.loop import checks_in, descend
+from tfnmf.engine.loop import Stop, checks_in, descend
 from tfnmf.engine.precision import full_precision
 from tfnmf.engine.result import Fit
 from tfnmf.engine.rule import Factors, Rule, overlay, per_item
 from tfnmf.engine.settings import one_of, real_number, whole_number
-from tfnmf.engine.start import STARTS, Start
-from tfnmf.engine.tiles import Tiles, tile_budget
+from tfnmf.engine.start import STARTS, Start, length_class
+from tfnmf.engine.tiles import Tiles, crowding, tile_budget, uploaded
 from tfnmf.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class Options:
     """How to fit; `Model.fit` describes each."""
 
     n_iter: int = 200
-    tol: float = 1e-4
+    tol: float | str = "auto"
     seed: int = 0
     restarts: int = 1
     start: str = "auto"
@@ -46,7 +46,10 @@ class Options:
 
     def __post_init__(self) -> None:
         # Kept as plain Python numbers, so that equal options are stored alike.
-        object.__setattr__(self, "tol", real_number("tol", self.tol, 0))
+        if not isinstance(self.tol, str):
+            object.__setattr__(self, "tol", real_number("tol", self.tol, 0))
+        elif self.tol != "auto":
+            raise InputError(f"tol must be a number or 'auto', got {self.tol!r}")
         for name, least in (("n_iter", 0), ("seed", 0), ("restarts", 1)):
             object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
         one_of("start", self.start, STARTS)
@@ -67,7 +70,12 @@ def _to_working_units(given: Factors, data: Tiles) -> Factors:
 
 
 def begin(
-    model: "Model", data: Tiles, batch: Batch, options: Options, restarts: Sequence[int]
+    model: "Model",
+    data: Tiles,
+    batch: Batch,
+    options: Options,
+    restarts: Sequence[int],
+    unrolled: bool = False,
 ) -> tuple[Factors, Rule]:
     """The starting factors, and the rule that moves them."""
     fixed = _to_working_units(batch.fixed, data)
@@ -76,12 +84,21 @@ def begin(
         covers = name not in given or block.numel() >= given[name].numel()
         given[name] = block if covers else overlay(given[name], block)
     fast = options.updates == "fast"
-    factors = model.start(Start(data, options.start, fast, options.seed, restarts, given))
+    start = Start(data, options.start, fast, options.seed, restarts, given, unrolled)
+    factors = model.start(start)
     for name, axes in model.axes.items():
         if "bins" in axes:  # Bins last in memory, as the tiles' products read and write them.
             axis = 1 + axes.index("bins")
             factors[name] = factors[name].movedim(axis, -1).contiguous().movedim(-1, axis)
     return factors, Rule(model.beta, fast, fixed, model.whole(fixed))
+
+
+def _stop(model: "Model", data: Tiles, batch: Batch, options: Options) -> Stop | None:
+    if not isinstance(options.tol, str):
+        return Stop(options.tol) if options.tol else None
+    fast, given = options.updates == "fast", batch.init | batch.fixed
+    start = Start(data, options.start, fast, options.seed, [0], given)
+    return model.usual_stop(start)
 
 
 def _fit_group(
@@ -91,13 +108,14 @@ def _fit_group(
     restarts: Sequence[int],
     on_check: Callable[[int, float], None] | None = None,
     grad_from: int = 0,
+    unrolled: bool = False,
 ) -> Fit:
     """Fit items that share their tiles."""
     data = model.tile(batch)
     silent = data.scale == 0
     unit = (data.scale.detach().where(~silent, 1) ** model.beta).where(~silent, 0)
     with torch.set_grad_enabled(torch.is_grad_enabled() and grad_from == 0):
-        factors, rule = begin(model, data, batch, options, restarts)
+        factors, rule = begin(model, data, batch, options, restarts, unrolled)
     if grad_from:
         rule = replace(rule, fixed=_to_working_units(batch.fixed, data))
 
@@ -111,7 +129,7 @@ def _fit_group(
         {name: factors.pop(name) for name in list(factors)},  # so that the loop can free them
         rule,
         options.n_iter,
-        tol=options.tol,
+        stop=_stop(model, data, batch, options),
         on_check=report if on_check else None,
         grad_from=grad_from,
     )
@@ -134,14 +152,16 @@ def _groups(model: "Model", batch: Batch, restarts: int) -> Iterator[tuple[list[
     items, bins, frames = batch.V.shape
     lengths = [frames] * items if batch.lengths is None else batch.lengths.tolist()
     runs = sorted(range(items * restarts), key=lambda run: -lengths[run // restarts])
-    budget = tile_budget(batch.V.device)
+    budget = tile_budget(batch.V.device) * crowding(batch.V.device, model.depth)
     lanes = torch.get_num_threads() if batch.V.device.type == "cpu" else 1
     first = 0
     while first < len(runs):
         longest = lengths[runs[first] // restarts]
         size = max(1, budget // (bins * longest * model.depth * lanes) * lanes)
-        yield runs[first : first + size], longest
-        first += size
+        least = length_class(longest)
+        group = [run for run in runs[first : first + size] if lengths[run // restarts] >= least]
+        yield group, longest
+        first += len(group)
 
 
 def _subset(model: "Model", batch: Batch, items: list[int], frames: int) -> Batch:
@@ -169,7 +189,7 @@ def _best_runs(model: "Model", batch: Batch, fits: list[Fit], runs: list[int]) -
             for f in fits
         ]
     )
-    rows = torch.tensor(runs, device=history.device).argsort().view(items, -1)
+    rows = uploaded(torch.tensor(runs).argsort(), history).view(items, -1)
     best = rows.gather(1, history[rows, -1].argmin(1, keepdim=True))[:, 0]
     factors = {}
     for name in model.axes:
@@ -248,5 +268,6 @@ def unroll(
     wants_grad = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
     last = n_iter if grad_steps is None else whole_number("grad_steps", grad_steps, 1)
     with torch.set_grad_enabled(wants_grad), full_precision(batch.V.device):
-        fit = _fit_group(model, batch, options, [0] * len(batch.V), None, max(n_iter - last, 0))
+        firsts, grad_from = [0] * len(batch.V), max(n_iter - last, 0)
+        fit = _fit_group(model, batch, options, firsts, grad_from=grad_from, unrolled=True)
         return _shaped(fit, batch, stft)

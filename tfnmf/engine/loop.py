@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import torch
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from tfnmf.engine.model import Model
 
 CHECK_EVERY = 10
-_MOMENTUM = 0.9  # the most that extrapolation weighs
+MOMENTUM = 0.9  # the most that extrapolation weighs
 _CAUTION = 0.9  # what is left of that after each overshoot
 _MAX_GROWTH = 3.0
 
@@ -30,31 +31,57 @@ class Descent:
     n_iter: Tensor  # [B]
 
 
+@dataclass(frozen=True)
+class Stop:
+    """An item stops once its objective falls by less than `fraction` of itself in ten steps."""
+
+    fraction: float
+    first_check: int = CHECK_EVERY  # A start that is nearly a fit can be judged sooner.
+
+
 def checks_in(n_iter: int) -> int:
     """The length of the history of `n_iter` steps."""
     return 1 + math.ceil(n_iter / CHECK_EVERY)
 
 
-def _extrapolate(
-    model: "Model", factors: Factors, previous: Factors, weight: Tensor, rule: Rule, additive: bool
-) -> Factors:
+def further(now: Tensor, before: Tensor, weight: Tensor | float, additive: bool) -> Tensor:
     """θ·(1 + a·(θ/θ_prev − 1)): repeats a share of the last growth, and stays positive.
 
     `additive` takes θ + a·(θ − θ_prev) where θ grew: least squares punish an overshoot hard.
     """
+    if additive:
+        change = (now - before) / torch.maximum(now, before).add_(TINY)
+        return now.lerp(now.addcmul(now, change), weight)
+    return now.lerp(now * (now / (before + TINY)).clamp_max_(_MAX_GROWTH), weight)
 
-    def further(name: str, now: Tensor, before: Tensor) -> Tensor:
-        if additive:
-            growth = 1 + (now - before) / (torch.maximum(now, before) + TINY)
-        else:
-            growth = (now / (before + TINY)).clamp_max_(_MAX_GROWTH)
-        return now.lerp(now * growth, per_item(weight, now)).clamp(min=rule.floor(name, now))
+
+def _extrapolate(
+    model: "Model", factors: Factors, previous: Factors, weight: Tensor, rule: Rule, additive: bool
+) -> Factors:
+    def moved(name: str, now: Tensor, before: Tensor) -> Tensor:
+        ahead = further(now, before, per_item(weight, now), additive)
+        return ahead.clamp(min=rule.floor(name, now))
 
     return factors | {
-        name: rule.hold(name, blockwise(partial(further, name), factors[name], previous[name]))
+        name: rule.hold(name, blockwise(partial(moved, name), factors[name], previous[name]))
         for name in model.extrapolated
         if name in factors and rule.learns(name)
     }
+
+
+def advance(
+    model: "Model",
+    data: Tiles,
+    factors: Factors,
+    before: Factors,
+    weight: Tensor,
+    rule: Rule,
+) -> Factors:
+    """One iteration: a share `weight` [B] of the move from `before` again, and then a step."""
+    if rule.fast and rule.iteration > 1:
+        factors = _extrapolate(model, factors, before, weight, rule, data.quadratic)
+    before.clear()  # Its memory is free for the step.
+    return model.step(factors, data, rule)
 
 
 def _choose(condition: Tensor, new: Factors, old: Factors) -> Factors:
@@ -81,15 +108,15 @@ def descend(
     rule: Rule,
     n_iter: int,
     *,
-    tol: float = 0.0,
+    stop: Stop | None = None,
     on_check: Callable[[int, Tensor], None] | None = None,
     grad_from: int = 0,
 ) -> Descent:
-    """Run `n_iter` steps, and check the objective after every `CHECK_EVERY`.
+    """Run `n_iter` steps, and check the objective after every ten.
 
     An item whose objective rose (or is not finite) goes back to its last checkpoint and takes
-    plain steps until the next check. With `tol` > 0, an item whose objective fell by less than
-    that fraction leaves the batch; that test is the only visit to the host. Steps before
+    plain steps until the next check. An item that has reached its `stop` leaves
+    the batch; that test is the only visit to the host. Steps before
     `grad_from` record no gradients.
     """
     wants_grad = torch.is_grad_enabled()
@@ -100,44 +127,45 @@ def descend(
     active = torch.arange(len(lowest), device=lowest.device)
     steps_taken = torch.full_like(active, n_iter)
     age = torch.zeros_like(lowest, dtype=data.valid.dtype)  # steps since momentum began
-    ceiling = torch.full_like(age, _MOMENTUM if rule.fast else 0)
+    ceiling = torch.full_like(age, MOMENTUM if rule.fast else 0)
     checkpoint = previous = factors
     stopped: list[tuple[Tensor, Factors]] = []
 
-    for first in range(0, n_iter, CHECK_EVERY):
-        last = min(first + CHECK_EVERY, n_iter)
+    early = stop.first_check if stop else CHECK_EVERY
+    checks = {0, min(early, n_iter), *range(0, n_iter, CHECK_EVERY), n_iter}
+    for first, last in pairwise(sorted(checks)):
         ages = (age + torch.arange(last - first, device=age.device)[:, None]).clamp_min(1)
         weights = torch.minimum((ages - 1) / (ages + 2), ceiling)  # Nesterov's sequence
         for iteration, weight in zip(range(first, last), weights, strict=True):
             with torch.set_grad_enabled(wants_grad and iteration >= grad_from):
                 if wants_grad and iteration == grad_from:
                     factors = {name: rule.hold(name, value) for name, value in factors.items()}
-                previous, before = factors, previous
-                if rule.fast and iteration > 1:
-                    factors = _extrapolate(model, factors, before, weight, rule, data.quadratic)
-                del before
-                factors = model.step(factors, data, replace(rule, iteration=iteration))
+                previous, before = factors, dict(previous)
+                now = replace(rule, iteration=iteration)
+                factors = advance(model, data, factors, before, weight, now)
 
         with torch.no_grad():
             value = model.objective(factors, data)
         fell = value.isfinite() & ~(value > lowest)
-        settled = torch.where(fell, lowest - value <= tol * value, weights[-1] == 0)
         with torch.set_grad_enabled(wants_grad and last > grad_from):
             factors = checkpoint = _choose(fell, factors, checkpoint)
             previous = _choose(fell, previous, checkpoint)
-        lowest = value.where(fell, lowest)
-        age = (age + CHECK_EVERY).where(fell, -CHECK_EVERY)
+        gain, lowest = lowest - value, value.where(fell, lowest)
+        age = (age + (last - first)).where(fell, -CHECK_EVERY)
         ceiling = ceiling.where(fell, ceiling * _CAUTION)
-        history.append(history[-1].index_copy(0, active, lowest))
+        # An early check stays in the history only for the items that it stopped.
+        known = history.pop() if first % CHECK_EVERY else history[-1]
+        history.append(known.index_copy(0, active, lowest))
         if on_check:
             on_check(last, history[-1])
 
-        if tol > 0 and last < n_iter and any(flags := settled.tolist()):
-            leave, stay = (
-                active.new_tensor([i for i, flag in enumerate(flags) if flag == wanted])
-                for wanted in (True, False)
-            )
-            steps_taken[active[leave]] = last
+        if stop is None or last == n_iter:
+            continue
+        slow = gain <= stop.fraction * (last - first) / CHECK_EVERY * value
+        settled = torch.where(fell, slow, weights[-1] == 0)
+        if any(flags := settled.tolist()):
+            leave, stay = settled.argsort(stable=True).split([flags.count(False), sum(flags)])[::-1]
+            steps_taken.index_fill_(0, active[leave], last)
             if all(flags):
                 break
             stopped.append((active[leave], _take(factors, leave)))

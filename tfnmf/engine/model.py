@@ -11,6 +11,7 @@ from torch import Tensor
 from tfnmf.audio.stft import STFT
 from tfnmf.engine.fitting import Options, Progress, fit_batch
 from tfnmf.engine.inputs import Batch, as_batch, check_values
+from tfnmf.engine.loop import Stop
 from tfnmf.engine.result import Fit
 from tfnmf.engine.rule import Factors, Rule
 from tfnmf.engine.settings import real_number, whole_number
@@ -70,17 +71,17 @@ class Model(ABC):
         self,
         V: Any,
         *,
-        n_iter: int = 200,
-        tol: float = 1e-4,
-        seed: int = 0,
-        restarts: int = 1,
+        n_iter: int = Options.n_iter,
+        tol: float | str = Options.tol,
+        seed: int = Options.seed,
+        restarts: int = Options.restarts,
         lengths: Any = None,
         mask: Any = None,
         init: Mapping[str, Any] | None = None,
         fixed: Mapping[str, Any] | None = None,
-        start: str = "auto",
-        updates: str = "fast",
-        compile: bool | str = "auto",
+        start: str = Options.start,
+        updates: str = Options.updates,
+        compile: bool | str = Options.compile,
         stft: STFT | None = None,
         progress: Callable[[Progress], None] | None = None,
     ) -> Fit:
@@ -90,15 +91,15 @@ class Model(ABC):
             V: non-negative tensor or array [..., F, T]. Leading axes are independent items.
             n_iter: the most iterations to run.
             tol: an item stops once ten iterations lower its objective by less than this
-                fraction. 0 runs all `n_iter`.
+                fraction. 0 runs all `n_iter`. "auto" suits the fraction to the model and the start.
             seed: with the item itself, decides its start.
             restarts: how many starts to try; each item keeps its best.
             lengths: the frames of each padded item, for V's leading axes or the first of them.
             mask: [..., F, T], true where a bin is observed.
             init: factor name → starting value, for all or the first few components.
             fixed: the same, for values that stay as given.
-            start: "random", "nndsvd", or "auto": random, then refined on a subset of the frames
-                of a long item.
+            start: "random", "nndsvd", or "auto": a quick fit of pooled bins and frames, where the
+                model and the item's size allow one, and otherwise random.
             updates: "fast" (extrapolated), or "plain" for the papers' updates.
             compile: True fuses the steps with `torch.compile`, and False never does. "auto"
                 does once the work is long enough to repay the compiling.
@@ -221,6 +222,10 @@ class Model(ABC):
     @abstractmethod
     def start(self, start: Start) -> Factors:
         """The first factors, with `start.given` in place and zero activations on padding."""
+
+    def usual_stop(self, start: Start) -> Stop:
+        """What tol="auto" stands for."""
+        return Stop(1e-4)
 
     @abstractmethod
     def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:

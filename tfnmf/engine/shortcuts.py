@@ -12,22 +12,24 @@ from tfnmf.engine.tiles import Tiles
 def _sweep_rows(rows: Tensor, gram: Tensor, target: Tensor, floor: Tensor, first: int) -> Tensor:
     """Lower ½·tr(Xᵀ·gram·X) − tr(Xᵀ·target) by solving for each row of X in turn.
 
-    rows (X), target, floor: [B, K, n]; gram: [B, K, K]. Zeros, and rows before `first`, stay.
+    rows (X), target: [B, K, n]; gram: [B, K, K]. Zeros, and rows before `first`, stay.
     """
     diagonal = gram.diagonal(dim1=1, dim2=2)[..., None] + TINY
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     couplings = (gram / diagonal * (1 - identity)).split(1, 1)
-    # A zero gets a target far below its floor, which is zero too.
+    # A zero gets a target far below it, and its floor is zero too.
     targets = (target / diagonal + (rows.detach().sign() - 1) * 1e30).split(1, 1)
-    lows, rows = floor.split(1, 1), rows.clone()
-    places = rows.detach().split(1, 1)
-    for k in range(first, gram.shape[-1]):
-        best = torch.baddbmm(targets[k], couplings[k], rows, alpha=-1)
-        if torch.is_grad_enabled():
-            rows = rows.slice_scatter(best.maximum(lows[k]), 1, k, k + 1)
-        else:
-            torch.maximum(best, lows[k], out=places[k])
-    return rows
+    rows = rows.clone()
+    if torch.is_grad_enabled():
+        for k in range(first, gram.shape[-1]):
+            best = torch.baddbmm(targets[k], couplings[k], rows, alpha=-1)
+            rows = rows.slice_scatter(best.relu(), 1, k, k + 1)
+    else:
+        for best, coupling, place in [*zip(targets, couplings, rows.split(1, 1), strict=True)][
+            first:
+        ]:
+            torch.clamp_min(best.baddbmm_(coupling, rows, alpha=-1), 0, out=place)
+    return rows.clamp(min=floor)
 
 
 def least_squares_step(factors: Factors, data: Tiles, rule: Rule) -> Factors:

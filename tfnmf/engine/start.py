@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tfnmf.engine.loop import descend
 from tfnmf.engine.rule import TINY, Factors, Rule, overlay, per_item
-from tfnmf.engine.tiles import Tiles
+from tfnmf.engine.tiles import Tiles, uploaded
 
 if TYPE_CHECKING:
     from tfnmf.engine.model import Model
@@ -18,6 +18,11 @@ if TYPE_CHECKING:
 STARTS = ("auto", "random", "nndsvd")
 
 _PREVIEW_FROM = 512  # frames
+
+
+def length_class(frames: int) -> int:
+    """The least length whose start is like that of `frames`. Only such items share tiles."""
+    return 1 << (frames.bit_length() - 1) if frames >= 64 else 1
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,8 @@ class Start:
     seed: int
     restarts: Sequence[int]  # which restart each item is
     given: Mapping[str, Tensor] = field(default_factory=dict)  # leading corners of factors
+    unrolled: bool = False  # for a few steps inside a network, on items of any lengths
+    preparing: bool = False  # for a simpler model, from which the real one will start
 
     def noise(self, label: str, *shape: int) -> Tensor:
         """Uniform on [0.01, 1.01), [B, *shape]. Each label has its own stream."""
@@ -38,7 +45,7 @@ class Start:
         streams = (np.random.default_rng([self.seed, n, *label.encode()]) for n in distinct)
         draws = torch.from_numpy(np.stack([stream.random(shape) + 0.01 for stream in streams]))
         like = self.data.valid
-        return draws.to(like.device, like.dtype)[torch.from_numpy(which).to(like.device)]
+        return uploaded(draws.to(like.dtype), like)[uploaded(torch.from_numpy(which), like)]
 
     def spectra(self, count: int) -> Tensor:
         """`count` starting spectra by the chosen method, [B, F, count]."""
@@ -57,7 +64,8 @@ class Start:
 
     def with_given(self, **given: Tensor | None) -> "Start":
         """For a simpler model that prepares this one, with its own given factors."""
-        return replace(self, given={k: v for k, v in given.items() if v is not None})
+        known = {name: value for name, value in given.items() if value is not None}
+        return replace(self, given=known, preparing=True)
 
     def rule(self, model: "Model") -> Rule:
         """Updates that leave everything given as it is."""
@@ -70,12 +78,16 @@ class Start:
             return factors
         return descend(model, self.data, factors, rule, n_iter).factors
 
+    @property
+    def may_preview(self) -> bool:
+        return self.method == "auto" and self.fast and not self.given
+
     def previewed(
         self, model: "Model", plain: Callable[[], Factors], stride: int, n_iter: int
     ) -> Factors:
         """For each long item, a fit of one frame in `stride`. For the others, `plain()`."""
         data = self.data
-        if self.method != "auto" or not self.fast or self.given or data.longest < _PREVIEW_FROM:
+        if not self.may_preview or data.longest < _PREVIEW_FROM:
             return plain()
         sparse = replace(self, data=data.coarse(stride, model.depth))
         learned = sparse.settle(model, model.start(sparse), n_iter)
@@ -89,12 +101,12 @@ class Start:
             if "time" in axes:
                 learned[name] = value.index_select(axes.index("time") - len(axes), nearest)
         learned["activations"] = learned["activations"] * data.valid
-        if not data.ragged:
+        if not (data.ragged and self.unrolled):  # Only then do long and short items share tiles.
             return learned
         long = data.lengths >= _PREVIEW_FROM
         return {name: learned[name].where(per_item(long, x), x) for name, x in plain().items()}
 
-    def nndsvd(self, rank: int) -> tuple[Tensor, Tensor]:
+    def nndsvd(self, rank: int, fill: float = 0.05, rotations: int = 30) -> tuple[Tensor, Tensor]:
         """Templates [B, F, R] and activations [B, R, T] by NNDSVD (Boutsidis and Gallopoulos).
 
         Zeros are filled with faint noise, since multiplicative updates could not leave them.
@@ -102,12 +114,15 @@ class Start:
         data = self.data
         # Subspace iteration from the side of the bins, which padding does not change.
         basis = self.noise("subspace", min(rank + 8, data.bins), data.bins) - 0.51
-        for _ in range(4):
+        for _ in range(3):
             sketch = data.accumulate(data.project(basis) * data.valid).double()
-            basis = torch.linalg.qr(sketch.mT).Q.mT.to(basis.dtype)
+            basis = _orthonormal(sketch).to(basis.dtype)
         right = data.project(basis) * data.valid
-        rotation = torch.linalg.eigh(right.double() @ right.double().mT).eigenvectors
-        leading = rotation.flip(-1).mT.to(basis.dtype)
+        # The same iteration within the subspace brings its vectors into order.
+        rotation = gram = right.double() @ right.double().mT
+        for _ in range(rotations):
+            rotation = _orthonormal(rotation) @ gram
+        leading = _orthonormal(rotation).to(basis.dtype)
         leading = torch.nn.functional.pad(leading, (0, 0, 0, rank - leading.shape[1]))
         left, right = leading @ basis, leading @ right
 
@@ -116,5 +131,16 @@ class Start:
 
         sign = torch.where(size(left) * size(right) >= size(-left) * size(-right), 1, -1)
         left, right = (sign * left).relu(), (sign * right).relu()
-        templates = left + 0.05 * self.noise("fill", rank, data.bins) / data.bins**0.5
-        return templates.mT, right + 0.05 * self.even_gains(templates)
+        templates = left + fill * self.noise("fill", rank, data.bins) / data.bins**0.5
+        return templates.mT, right + fill * self.even_gains(templates)
+
+
+def _orthonormal(rows: Tensor) -> Tensor:
+    """Gram-Schmidt on float64 rows [B, K, n]. Rows that depend on earlier ones shrink.
+
+    By Cholesky: on CUDA, `qr` loops over the items and `eigh` waits for the host.
+    """
+    rows = torch.nn.functional.normalize(rows, dim=-1, eps=1e-150)
+    ridge = 1e-11 * torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
+    lower = torch.linalg.cholesky_ex(torch.baddbmm(ridge, rows, rows.mT)).L
+    return torch.linalg.solve_triangular(lower, rows, upper=False)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import chain
 
 import torch
@@ -28,6 +29,25 @@ def tile_budget(device: torch.device) -> int:
     return 2**28
 
 
+def crowding(device: torch.device, depth: int) -> int:
+    """How many budgets a tile of several short items may take.
+
+    On a CPU, light steps gain more from sharing each call than they lose in the cache.
+    """
+    return 4 if device.type == "cpu" and depth == 1 else 1
+
+
+def uploaded(values: Tensor, like: Tensor) -> Tensor:
+    """Host values on `like`'s device, without waiting for the work queued there."""
+    return values.to(like.device, non_blocking=True)
+
+
+def pooled_frames(x: Tensor, stride: int, taken: int) -> Tensor:
+    """The sum of the first `taken` of every `stride` frames, which are on the last axis."""
+    first, *others = x.unflatten(-1, (-1, stride)).unbind(-1)[:taken]
+    return sum(others, first)
+
+
 def _plan(V: Tensor, depth: int) -> tuple[int, int]:
     """The lanes an item is spread over, and the frames in each lane of a tile."""
     items, bins, frames = V.shape
@@ -36,7 +56,8 @@ def _plan(V: Tensor, depth: int) -> tuple[int, int]:
         # With a lane a thread, each thread meets the same memory in every operation.
         threads = torch.get_num_threads()
         lanes = max(1, min(threads // math.gcd(items, threads), frames // (4 * _ALIGN)))
-    widest = max(_ALIGN, tile_budget(V.device) // (items * lanes * bins * depth))
+    budget = tile_budget(V.device) * min(items, crowding(V.device, depth))
+    widest = max(_ALIGN, budget // (items * lanes * bins * depth))
     count = math.ceil(frames / (lanes * widest))
     return lanes, _ALIGN * math.ceil(frames / (count * lanes * _ALIGN))
 
@@ -139,15 +160,33 @@ class Tiles:
             scale=self.scale[items],
         )
 
-    def coarse(self, stride: int, depth: int) -> "Tiles":
-        """One frame for every `stride`, which divides 16.
+    def merged(self) -> "Tiles":
+        """Unmasked data in one tile, if one can hold it."""
+        if sum(tile.numel() for tile in self.values) > tile_budget(self.valid.device):
+            return self
+        single = replace(self, values=self.values[:1], _buffers={})
+        return replace(single, values=single.split(self.join(self.values)))
 
-        It sums the first half of them: one alone may miss a short sound, and all blur notes.
+    def shortened(self, stride: int) -> "Tiles":
+        """Unmasked data with each `stride` frames summed, in as many tiles and the same units."""
+        return replace(
+            self,
+            values=[pooled_frames(tile, stride, stride) for tile in self.values],
+            lengths=(self.lengths + stride - 1) // stride,
+            valid=self.valid[..., ::stride],
+            longest=math.ceil(self.longest / stride),
+            _buffers={},
+        )
+
+    def coarse(self, stride: int, depth: int, taken: int | None = None) -> "Tiles":
+        """One frame for every `stride`, which divides 16, tiled and scaled afresh.
+
+        It sums the first `taken` of them, or half: one alone may miss a short sound, and many
+        blur notes.
         """
 
         def pooled(tiles: Sequence[Tensor]) -> Tensor:
-            halves = (tile.unflatten(-1, (-1, stride))[..., : stride // 2] for tile in tiles)
-            return self.join([sum(half.unbind(-1)[1:], half[..., 0]) for half in halves])
+            return self.join([pooled_frames(tile, stride, taken or stride // 2) for tile in tiles])
 
         V, seen = pooled(self.values), None
         if masks := [mask for mask in self.masks if mask is not None]:
@@ -161,6 +200,8 @@ class Tiles:
 
     def split(self, x: Tensor) -> Sequence[Tensor]:
         """[B, ..., T] → one [B·lanes, ..., width] a tile."""
+        if len(self.values) == self.lanes == 1:
+            return (x,)
         by_tile = x.unflatten(-1, (len(self.values), self.lanes, -1)).movedim((-3, -2), (0, 2))
         return by_tile.flatten(1, 2).unbind()
 
@@ -223,11 +264,16 @@ class Tiles:
 
     # All tiles.
 
+    @cached_property
+    def _floor_terms(self) -> tuple[Tensor, Tensor]:
+        floor = self.valid.new_full((len(self.valid), 1, self.bins), FLOOR)
+        return floor, torch.ones_like(self.values[0][:, :1])
+
     def models(self, atoms: Tensor, gains: Tensor) -> Iterator[Tensor]:
         """L for each tile in turn, in one buffer."""
         # The floor rides in the product as one more atom, which saves a pass over L.
-        columns = self.spread(torch.cat([atoms, self.floor.expand_as(atoms[:, :1])], 1)).mT
-        ones = torch.ones_like(self.values[0][:, :1])
+        floor, ones = self._floor_terms
+        columns = self.spread(torch.cat([atoms, floor], 1)).mT
         for rows in self.split(gains):
             yield torch.bmm(columns, torch.cat([rows, ones], 1), out=self.buffer("L"))
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from tfnmf.engine.loop import Stop
 from tfnmf.engine.model import Model
 from tfnmf.engine.rule import TINY, Factors, Rule, overlay, per_item
 from tfnmf.engine.start import Start
@@ -31,6 +32,9 @@ class LinearModel(Model):
     def owned(self, rows: Tensor, index: int) -> Tensor:
         """The rows of atoms or gains that make up one component."""
         return rows.unflatten(1, (self.n_components, -1))[:, index]
+
+    def usual_stop(self, start: Start) -> Stop:
+        return Stop(1e-3)  # On music, that ends about 0.3% above the cost of 200 iterations.
 
     def divergence(self, factors: Factors, data: Tiles) -> Tensor:
         return data.divergence(*self.terms(factors, data))

@@ -15,7 +15,7 @@ from tfnmf.engine.model import Model
 from tfnmf.engine.rule import TINY, Factors, Rule, overlay
 from tfnmf.engine.settings import one_of, real_number, whole_number
 from tfnmf.engine.start import Start
-from tfnmf.engine.tiles import Tiles
+from tfnmf.engine.tiles import Tiles, uploaded
 from tfnmf.errors import InputError
 from tfnmf.models.linear import LinearModel
 from tfnmf.models.nmf import NMF
@@ -107,7 +107,7 @@ class MarkovNMF(LinearModel):
             if self.topology == "left_to_right":
                 allowed, entry = allowed.triu(), stay[0]
         else:
-            allowed = torch.tensor(self.topology, dtype=torch.float64).to(device)
+            allowed = uploaded(torch.tensor(self.topology, dtype=torch.float64), stay)
         return (1 - stay) * self.switch_penalty - (allowed / allowed.max()).log(), -entry.log()
 
     @property

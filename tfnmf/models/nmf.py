@@ -6,6 +6,8 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
+from tfnmf.engine import sketch
+from tfnmf.engine.loop import Stop
 from tfnmf.engine.rule import TINY, Factors, Rule
 from tfnmf.engine.settings import real_number
 from tfnmf.engine.shortcuts import joint_step, least_squares_step
@@ -60,8 +62,14 @@ class NMF(LinearModel):
 
     def start(self, start: Start) -> Factors:
         plain = NMF(self.rank, beta=self.beta)
+        if bands := sketch.bands_for(start, self.n_components):
+            return sketch.sketch(plain, start, bands)
         steps = _EXACT_PREVIEW_STEPS if start.data.quadratic else _PREVIEW_STEPS
         return start.previewed(plain, lambda: self._guess(start), _PREVIEW_STRIDE, steps)
+
+    def usual_stop(self, start: Start) -> Stop:
+        sketched = sketch.bands_for(start, self.n_components) and not self.penalised
+        return sketch.STOP if sketched else super().usual_stop(start)
 
     def _guess(self, start: Start) -> Factors:
         if start.method == "nndsvd" and not start.given:

@@ -69,7 +69,7 @@ def _on_axis(model: _Shifted, bins: int, stft: STFT | None) -> _Shifted:
     if model.harmonic:
         raise InputError(
             "a shifted comb changes pitch only on a logarithmic frequency axis, and this one is "
-            "linear: set the STFT's bins_per_octave, or set harmonic to false"
+            "linear or mel: set the STFT's bins_per_octave, or set harmonic to false"
         )
     return model
 

@@ -190,7 +190,7 @@ class SourceFilterNMF(ExcitationFilterModel):
 
     def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
         super().check_input(bins, frames, stft)
-        if self.harmonic and stft and stft.bins_per_octave:
+        if self.harmonic and stft and not stft.is_linear:
             raise InputError(
                 "this model's harmonic start needs a linear frequency axis: "
                 "use the shifted source-filter model, or set harmonic to false"

@@ -30,8 +30,8 @@ def beta_divergence(
     log = torch.log(ratio, out=second)
     if beta == 0:  # (r − 1) − log r
         return torch.sub(torch.sub(ratio, 1, out=first), log, out=first)
-    log = torch.mul(log, ratio, out=second)  # L·(r·log r − (r − 1))
-    return torch.mul(torch.sub(log, torch.sub(ratio, 1, out=first), out=first), L, out=first)
+    log = torch.mul(log, V, out=second)  # V·log r − L·(r − 1)
+    return torch.addcmul(log, L, torch.sub(ratio, 1, out=first), value=-1, out=first)
 
 
 def gradient_parts(
