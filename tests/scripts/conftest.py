@@ -10,5 +10,5 @@ def audio(recordings, tmp_path_factory):
     (folder / "phrases").mkdir()
     for name in ("didgeridoo", "jaw_harp", "singing_female", "speech_male"):
         shutil.copy(folder / "music" / "one.flac", folder / "phrases" / f"{name}.flac")
-    shutil.copytree(folder / "music", folder / "stems" / "song")
+    shutil.copytree(folder / "notes" / "cello", folder / "stems" / "song")
     return folder
