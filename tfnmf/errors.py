@@ -1,4 +1,4 @@
-"""The error that tfnmf raises for input it cannot use."""
+"""The errors whose messages are meant for users."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,6 +6,10 @@ from collections.abc import Iterable
 
 class InputError(ValueError):
     """Bad data or settings. The message names the cause and the way out."""
+
+
+class RunStopped(RuntimeError):
+    """A run cannot go on, through no fault of its input. The message names the cause."""
 
 
 def chosen(kind: str, word: str, choices: Iterable[str]) -> str:

@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import uuid
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,14 +17,27 @@ PARTIAL_SUFFIX = ".tfnmf-partial"
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a hidden path beside `path`, and move it into place if the block succeeds."""
+def atomic_path(path: str | os.PathLike[str], otherwise: Path | None = None) -> Iterator[Path]:
+    """Yield a hidden path beside `path`, and move it into place if the block succeeds.
+
+    otherwise: where it goes, with a warning, if another program holds `path`.
+    """
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
     try:
         yield partial
-        os.replace(partial, target)
+        try:
+            os.replace(partial, target)
+        except PermissionError:
+            if otherwise is None:
+                raise
+            os.replace(partial, otherwise)
+            warnings.warn(
+                f"{target} is open in another program, so the new one is {otherwise.name}. "
+                "Close it, and the same command brings it up to date",
+                stacklevel=2,
+            )
     finally:
         partial.unlink(missing_ok=True)
 

@@ -3,6 +3,8 @@
 import csv
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from tfnmf.files import atomic_path
@@ -11,16 +13,20 @@ from tfnmf.files import atomic_path
 def write_table(
     path: str | os.PathLike[str], rows: Iterable[Mapping[str, Any]], columns: Sequence[str] = ()
 ) -> None:
-    """Write CSV atomically. Text that a spreadsheet would run as a formula gets a leading '."""
-    rows = list(rows)
+    """Write CSV atomically. Text that a spreadsheet would run as a formula gets a leading '.
+
+    On Windows, a table that a spreadsheet has open cannot be replaced. It is then written beside.
+    """
+    target, rows = Path(path), rows if columns else list(rows)
     names = list(columns) or list(dict.fromkeys(name for row in rows for name in row))
-    with (
-        atomic_path(path) as partial,
-        open(partial, "w", newline="", encoding="utf-8", errors="backslashreplace") as file,
-    ):
-        writer = csv.writer(file)
-        writer.writerow(map(_as_text, names))
-        writer.writerows([_as_text(row.get(name)) for name in names] for row in rows)
+    beside = target.with_suffix(f".latest{target.suffix}")
+    with atomic_path(target, otherwise=beside) as partial:
+        with open(partial, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
+            writer = csv.writer(file)
+            writer.writerow(map(_as_text, names))
+            writer.writerows([_as_text(row.get(name)) for name in names] for row in rows)
+        with suppress(FileNotFoundError, PermissionError):
+            beside.unlink()
 
 
 def is_formula(text: str) -> bool:

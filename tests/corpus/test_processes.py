@@ -2,7 +2,6 @@
 
 import ipaddress
 import signal
-from concurrent.futures import Future
 from contextlib import suppress
 
 import psutil
@@ -13,8 +12,6 @@ import tfnmf
 from tests.corpus.helpers import corpus, start, table, wait_for, written
 from tfnmf.cli import main
 from tfnmf.runners import processes
-from tfnmf.runners.base import WorkerDied
-from tfnmf.runners.scheduling import schedule
 
 FILES = 60
 # A small budget makes many batches, so that there is a middle of the run to strike in.
@@ -93,7 +90,7 @@ def descendants(process, title):
 
 
 def test_a_driver_with_threads_starts_new_interpreters(music, reference, out, monkeypatch):
-    monkeypatch.setattr(processes.threading, "active_count", lambda: 2)
+    monkeypatch.setattr(processes, "can_fork", lambda: False)
     monkeypatch.setattr(processes, "ProcessPoolExecutor", None)
     assert main(["decompose", str(music), f"output={out}", *SETTINGS, "runner.workers=2"]) == 0
     assert_complete(out, reference)
@@ -143,42 +140,3 @@ def test_ray_on_loopback_with_a_worker_killed(music, reference, out, tmp_path, m
     finally:
         process.kill()
     assert_complete(out, reference)
-
-
-class Fragile:
-    """A worker that dies, with all that it holds, on meeting the file `poison`."""
-
-    def __init__(self):
-        self.ready, self.dead = Future(), False
-        self.ready.set_result(None)
-
-    def submit(self, batch):
-        self.dead |= "poison" in batch
-        future = Future()
-        if self.dead:
-            future.set_exception(WorkerDied())
-        else:
-            future.set_result("done")
-        return future
-
-    def close(self):
-        pass
-
-
-def test_a_file_that_kills_workers_fails_alone():
-    names = ["a", "poison", *"bcdefghijk"]
-    seen = []
-    batches = [names[n : n + 3] for n in range(0, 12, 3)]
-    schedule(batches, [Fragile], 2, lambda batch, result: seen.extend((x, result) for x in batch))
-    assert sorted(seen) == sorted((name, None if name == "poison" else "done") for name in names)
-
-
-def test_workers_that_cannot_start_stop_the_run():
-    def stillborn():
-        worker = Fragile()
-        worker.ready = Future()
-        worker.ready.set_exception(WorkerDied("no torch"))
-        return worker
-
-    with pytest.raises(WorkerDied, match="could not start: no torch"):
-        schedule([[None]], [stillborn], 2, print)

@@ -13,7 +13,6 @@ import tfnmf
 from tests.corpus.helpers import RATE, corpus, sound, table, write, written
 from tfnmf import NMF, STFT, InputError
 from tfnmf.corpus import LocalRunner, decompose, progress, separate
-from tfnmf.runners import devices
 from tfnmf.separation import Separator
 from tfnmf.separation.plan import Plan
 
@@ -217,16 +216,6 @@ def test_a_folder_copied_without_hidden_files_resumes(music, out):
     run(music, out)
     shutil.rmtree(out / ".tfnmf")
     assert run(music, out).skipped == 6
-
-
-def test_every_visible_gpu_gets_a_worker(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
-    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (10**10, 10**11))
-    with LocalRunner()._workers_for(None, 100, 0, print) as crew:
-        assert [str(start.args[0]) for start in crew.starts] == ["cuda:0", "cuda:1", "cuda:2"]
-        assert crew.memory == 8 * 10**9
-    with pytest.raises(InputError, match="the last GPU is cuda:2"):
-        devices.choose_devices("cuda:3")
 
 
 def test_stems_are_replaced_as_a_set(tmp_path, out):

@@ -12,9 +12,15 @@ from collections import Counter
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
+import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
+
+needs_no_gpu = pytest.mark.skipif(
+    torch.cuda.device_count() > 0 or not torch.backends.cuda.is_built(),
+    reason="the stand-in needs a CUDA build of torch, and no real GPU beside it",
+)
 
 # Their result's value or shape is read on the host.
 WAITING = {
@@ -148,8 +154,8 @@ class _Mode(TorchDispatchMode):
         up = target.type == "cuda"
         cards.bytes_up += source.nbytes * up
         cards.bytes_down += source.nbytes * (not up)
-        host = source if up else into
-        if not (non_blocking and host is not None and host.untyped_storage() in cards.pinned):
+        host = source if up else into  # torch pins a new target itself
+        if not (non_blocking and (host is None or host.untyped_storage() in cards.pinned)):
             cards.wait("upload" if up else "download")
 
     def _check(self, name, func, args, tensors, places):

@@ -24,6 +24,8 @@ from tfnmf.engine import Model
 from tfnmf.errors import InputError
 from tfnmf.files import atomic_path
 from tfnmf.models import MODELS, register
+from tfnmf.runners.devices import visible_cards
+from tfnmf.runners.local import LocalRunner
 
 MAX_JOBS = 10_000
 _LONGEST_FOLDER_NAME = 120
@@ -48,7 +50,10 @@ class Jobs:
         try:
             call = self.configs.call(self._words(point), self.root / result.folder)
             load_command(call.command).make_job(call).check()
-            logistics_of(call)
+            runner = logistics_of(call).runner
+            # Elsewhere, each job tries its own: a cluster's login node has no GPU.
+            if isinstance(runner, LocalRunner) and "cuda" in runner.device and self._is_here(point):
+                visible_cards(runner.device)
             result.call = call
         except InputError as error:
             result.error = str(error)
@@ -87,6 +92,10 @@ class Jobs:
         folder = f"hydra.sweep.dir=${{tfnmf_path:x{os.fsencode(self.root.absolute()).hex()}}}"
         config = self.configs.compose([*self._words(point), folder])
         return config, HydraContext(self.configs.loader, Callbacks(config))
+
+    def _is_here(self, point: Point) -> bool:
+        launcher = self.configs.compose(self._words(point)).hydra.launcher["_target_"]
+        return re.search("basic|joblib", launcher) is not None
 
     def _words(self, point: Point) -> list[str]:
         return [*self.shared, *(f"{key}={value}" for key, value in point.items())]

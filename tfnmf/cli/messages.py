@@ -3,13 +3,15 @@
 import errno
 import sys
 
-from tfnmf.errors import InputError
+from tfnmf.errors import InputError, RunStopped
 from tfnmf.terminal import say
 
 
 def describe(error: BaseException, resume: str = "") -> str:
     if isinstance(error, InputError):
         return str(error)
+    if isinstance(error, RunStopped):
+        return f"{error}.{resume}"
     if isinstance(error, OSError) and error.strerror:
         where = f" ({error.filename})" if error.filename else ""
         if error.errno in (errno.ENOSPC, errno.EDQUOT):

@@ -8,13 +8,17 @@ from tfnmf.audio import STFT
 from tfnmf.corpus.results import Row, duration
 from tfnmf.engine.sizing import resized
 from tfnmf.errors import InputError
-from tfnmf.inputs import Source
+from tfnmf.inputs import Source, neighbours
+from tfnmf.runners.base import Budget
 from tfnmf.separation.plan import Plan
 
 # The spectrogram, the fit's copy of it, and a margin.
 _BYTES_PER_CELL = 9
 # A factor, its momentum, its last good value, and the sums of its update.
 _BYTES_PER_PARAMETER = 32
+# On the host: the batch's factors, a copy of the file's, and that file's bytes.
+_HOST_BYTES_PER_PARAMETER = 12
+_MOST_AUDIO_IN_TRANSIT = 2**28
 # Larger batches gain nothing, and would make progress and resuming coarse.
 _MOST_CELLS = {False: 2**22, True: 2**27}
 _MOST_FILES = {False: 64, True: 2048}
@@ -27,7 +31,10 @@ _BATCHES_IN_A_WINDOW = 32
 
 @dataclass(frozen=True, slots=True)
 class Item:
-    """A file whose header has been read. `memory` is what fitting it takes, in bytes."""
+    """A file whose header has been read. `memory` is what fitting it takes, in bytes.
+
+    host_memory: what it takes on the host when it is fitted on a GPU.
+    """
 
     source: Source
     stft: STFT
@@ -35,6 +42,7 @@ class Item:
     frames: int
     cells: int
     memory: int
+    host_memory: int = 0
     planes: int = 1
     remedy: str = ""  # the settings that would make it take less
 
@@ -54,7 +62,9 @@ class Item:
             sizes = {f"model.{name}": size for name, size in model.sizes().items()}
             name, size = max((sizes | {"fit.restarts": restarts}).items(), key=lambda x: x[1])
             remedy = f"most of it is for {name}={size}, so lower that"
-        return cls(source, stft, seconds, frames, cells, memory, planes, remedy)
+        audio = min(4 * channels * frames * stft.hop, _MOST_AUDIO_IN_TRANSIT)
+        host = audio + _HOST_BYTES_PER_PARAMETER * parameters + held
+        return cls(source, stft, seconds, frames, cells, memory, host, planes, remedy)
 
 
 Batch = Sequence[Item]
@@ -75,7 +85,13 @@ def measured(sources: Sequence[Source], measure: Callable[[Source], Item]) -> It
             yield from pool.map(attempt, sources[first : first + _HEADERS_AT_ONCE])
 
 
-def too_long(item: Item, budget: int) -> InputError:
+def too_long(item: Item, budgets: Budget) -> InputError:
+    if item.memory <= (budget := budgets.device):
+        return InputError(
+            f"its {duration(item.seconds)} need about {item.host_memory / 1e6:,.0f} MB beside the "
+            f"GPU's, and the host has {budgets.host / 1e6:,.0f} MB for each worker; {item.remedy}, "
+            "or give the job more memory"
+        )
     return InputError(
         f"its {duration(item.seconds)} need about {item.memory / 1e6:,.0f} MB, and the budget is "
         f"{budget / 1e6:,.0f} MB (about {duration(item.seconds * budget / item.memory)} with these "
@@ -84,7 +100,7 @@ def too_long(item: Item, budget: int) -> InputError:
 
 
 def make_batches(
-    items: Sequence[Item], budget: int, *, on_gpu: bool, most_files: int
+    items: Sequence[Item], budget: Budget, *, on_gpu: bool, most_files: int
 ) -> Iterator[Batch]:
     """Longest first, so that the run ends on small batches and trouble with memory shows early."""
     most_files, window = (
@@ -99,13 +115,12 @@ def make_batches(
             and item.frames >= _LEAST_FILL * longest.frames
             and size <= most_files
             and size * longest.cells <= _MOST_CELLS[on_gpu]
-            and size * longest.memory <= budget
+            and size <= budget.holds(longest)
         )
 
-    for first in range(0, len(items), window):
+    for part in neighbours([item.source for item in items], window):
         batches: list[list[Item]] = []
-        neighbours = items[first : first + window]
-        for item in sorted(neighbours, key=lambda x: (x.stft.sample_rate, x.planes, -x.frames)):
+        for item in sorted(items[part], key=lambda x: (x.stft.sample_rate, x.planes, -x.frames)):
             if batches and takes(batches[-1], item):
                 batches[-1].append(item)
             else:

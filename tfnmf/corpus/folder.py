@@ -1,60 +1,15 @@
-"""An output folder: its settings, and the runs that share it."""
+"""An output folder's own files, which hold its settings and records."""
 
 import json
-import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from tfnmf.errors import InputError
-from tfnmf.files import PARTIAL_SUFFIX, atomic_path, make_folder
+from tfnmf.files import atomic_path
 
 FORMAT_VERSION = 1
 STATE = ".tfnmf"
-
-
-class OutputFolder:
-    """A context in which this process is one of the runs that write to `root`."""
-
-    def __init__(self, root: Path) -> None:
-        self._root, self._state = root, root / STATE
-        self.guard = FileLock(self._state / "lock")
-        self._alive = FileLock(self._state / f"run-{uuid.uuid4().hex}")
-
-    def join(self, claim: Callable[[bool], None]) -> "OutputFolder":
-        """`claim` is called under the lock, and told whether another run is writing here."""
-        make_folder(self._state)
-        with self.guard:
-            claim(self._sweep_dead_runs())
-            self._alive.acquire()
-        return self
-
-    def __enter__(self) -> "OutputFolder":
-        return self
-
-    def __exit__(self, kind: object, *_: object) -> None:
-        with self.guard:
-            self._alive.release()
-            # A run that was cut short counts as dead, since its workers may have left pieces.
-            marker = Path(self._alive.lock_file)
-            marker.touch() if kind else marker.unlink(missing_ok=True)
-            self._sweep_dead_runs()
-
-    def _sweep_dead_runs(self) -> bool:
-        """Remove what killed runs left half-written. True, and no sweep, if another is alive."""
-        dead = list(self._state.glob("run-*"))
-        for marker in dead:
-            try:
-                with FileLock(marker, timeout=0):
-                    pass
-            except Timeout:
-                return True
-        if dead:
-            for leftover in (*self._root.rglob(f".*{PARTIAL_SUFFIX}"), *dead):
-                leftover.unlink(missing_ok=True)
-        return False
 
 
 def read_state(root: Path, name: str, *, required: bool = False) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from tfnmf.errors import InputError
 from tfnmf.inputs import FACTORS_SUFFIX, Source
+from tfnmf.inputs.source import item_key
 
 _IN_INFO = (
     *("cost", "seconds", "sample_rate", "channels", "frames", "parameters", "iterations"),
@@ -37,7 +38,7 @@ class Row:
 
     @property
     def key(self) -> str:
-        return Source(self.path, "", part=self.part).key
+        return item_key(self.path, self.part)
 
     @classmethod
     def of(cls, source: Source, status: str, **values: Any) -> "Row":
@@ -64,11 +65,15 @@ _OWN_COLUMNS = frozenset(field.name for field in fields(Row))
 
 @dataclass(frozen=True)
 class Summary:
-    """A run's `rows`, of which `skipped` were finished before it began, and its wall time."""
+    """A run's `rows`, of which `skipped` were finished before it began, and its wall time.
+
+    stages: the seconds that its workers spent reading, fitting and writing.
+    """
 
     rows: list[Row]
     skipped: int
     seconds: float
+    stages: Mapping[str, float] = field(default_factory=dict, kw_only=True)
 
     @property
     def failed(self) -> list[Row]:
@@ -78,9 +83,13 @@ class Summary:
         failed = len(self.failed)
         earlier = f" ({self.skipped} from an earlier run)" if self.skipped else ""
         audio = sum(row.seconds or 0 for row in self.rows)
+        pace = ""
+        if len(self.stages) > 1:
+            name, seconds = max(self.stages.items(), key=lambda stage: stage[1])
+            pace = f"; {name} set the pace ({seconds / sum(self.stages.values()):.0%} of the work)"
         return (
             f"{len(self.rows) - failed} ok{earlier}, {failed} failed; "
-            f"{duration(audio)} of audio; took {duration(self.seconds)}"
+            f"{duration(audio)} of audio; took {duration(self.seconds)}{pace}"
         )
 
 

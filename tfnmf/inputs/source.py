@@ -50,7 +50,7 @@ class Source:
     @property
     def key(self) -> str:
         """What identifies the item: for a whole file, its path."""
-        return f"{self.path}#{self.part}" if self.part else self.path
+        return item_key(self.path, self.part)
 
     def details(self, taken: Container[str] = ()) -> dict[str, Any]:
         """Which part of its file it is, and its list's columns, as a table's cells can hold them.
@@ -171,6 +171,10 @@ def shuffle(sources: list[Source], shuffler: random.Random) -> None:
         groups.append(shuffler.sample(ordered[part], part.stop - part.start))
     shuffler.shuffle(groups)
     sources[:] = [source for group in groups for source in group]
+
+
+def item_key(path: str, part: str) -> str:
+    return f"{path}#{part}" if part else path
 
 
 def short_hash(text: str) -> str:

@@ -1,11 +1,13 @@
 """A Ray cluster, with an actor for each worker."""
 
+import itertools
 import logging
+import math
 import os
 from collections.abc import Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -14,15 +16,31 @@ from unittest.mock import patch
 import torch
 
 from tfnmf.errors import InputError
-from tfnmf.runners.base import Batch, Heartbeat, Runner, Start, Task, WorkerDied, Workers
-from tfnmf.runners.devices import choose_devices, parse_memory, usable_memory
+from tfnmf.runners.base import (
+    Batch,
+    Budget,
+    DeviceFailed,
+    Done,
+    Hire,
+    Runner,
+    Slot,
+    Task,
+    Watcher,
+    WorkerDied,
+    Workers,
+)
+from tfnmf.runners.devices import CPU, probe, working_devices
+from tfnmf.runners.memory import parse_memory, usable_memory
 from tfnmf.runners.pipeline import GPU_DEPTH, Pipeline
+from tfnmf.runners.processes import probe_apart
 
 _PRIVATE_CLUSTER = {
     # Despite its name, this switch keeps Ray on loopback on every system.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "RAY_USAGE_STATS_ENABLED": "0",
 }
+_MOST_WORKERS = 1024
+_FIRST_WORKER_SECONDS = 1800
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,40 +62,65 @@ class RayRunner(Runner):
         if find_spec("ray") is None:
             raise InputError("runner=ray needs Ray: pip install ray")
 
+    @property
+    def _cluster(self) -> str | None:
+        address = self.address or os.environ.get("RAY_ADDRESS")
+        return None if address in ("", "local") else address
+
+    def _prepare(self, most_items: int) -> Hire:
+        import ray
+
+        if self._cluster or ray.is_initialized():
+            return partial(self._workers_for, True, "")
+        found = working_devices(self.device, probe_apart)
+        return partial(replace(self, device=found.best.type)._workers_for, False, found.note)
+
     @contextmanager
     def _workers_for(
-        self, task: Task, items: int, cells: int, progress: Heartbeat
+        self, may_grow: bool, note: str, task: Task, items: int, cells: int, watcher: Watcher
     ) -> Iterator[Workers]:
-        with self._connected() as ray:
+        with self._connected() as ray, ExitStack() as stack:
             resources = ray.cluster_resources()
-            on_gpu = self.device != "cpu" and resources.get("GPU", 0) >= 1
-            if self.device == "cuda" and not on_gpu:
-                raise InputError("device=cuda needs a GPU, and the Ray cluster has none")
-            slots = int(resources.get("GPU" if on_gpu else "CPU", 0))
-            count = min(items, self.workers or max(1, slots))
-            needs = {"num_cpus": 1, "num_gpus": int(on_gpu)}
-            if self.memory:
-                memory = solo_memory = parse_memory(self.memory)
-            elif on_gpu:
-                probe = ray.remote(**needs)(_gpu_memory)
-                memory = solo_memory = ray.get(probe.remote())
-            else:
-                nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-                nodes = [node for node in nodes if node.get("CPU")] or [{"memory": 2e9, "CPU": 1}]
-                memory = int(min(node["memory"] / min(node["CPU"], count) for node in nodes))
-                solo_memory = int(min(node["memory"] for node in nodes))
-            starts: list[Start] = [partial(_Actor, task, needs)] * count
-            description = f"Ray ({count} {'GPU' if on_gpu else 'CPU'} workers)"
-            solo_starts = starts if memory == solo_memory else starts[:1]
-            depth = GPU_DEPTH if on_gpu else 2
-            yield Workers(description, on_gpu, depth, starts, memory, solo_starts, solo_memory)
+            on_gpu = self.device == "cuda" or (
+                self.device == "auto" and resources.get("GPU", 0) > 0
+            )
+            kind = "GPU" if on_gpu else "CPU"
+            present = int(resources.get(kind, 0))
+            expected = min(items, self.workers or max(1, present))
+            # An autoscaler adds nodes only for actors that wait.
+            count = min(items, _MOST_WORKERS) if may_grow and not self.workers else expected
+            sharing = math.ceil(expected / present) if on_gpu and present else 1
+            memory = parse_memory(self.memory) if self.memory else None
+            start = partial(_Actor, task, on_gpu, memory, sharing, count)
+            solo = partial(_Actor, task, on_gpu, memory, 1, count if on_gpu else 1)
+
+            # Only a worker can tell its memory, by which the batches are sized.
+            first = [start()]
+            stack.callback(lambda: first.pop().close() if first else None)
+            if not present:
+                watcher.say(f"The Ray cluster has no {kind} yet; waiting for it to add one")
+            if not wait([first[0].ready], _FIRST_WORKER_SECONDS).done:
+                raise WorkerDied(
+                    f"the Ray cluster gave no {kind} in {_FIRST_WORKER_SECONDS // 60} minutes"
+                )
+            budget, whole, numbers = first[0].ready.result(), first[0].whole, itertools.count(1)
+
+            def slots(make: Any, budget: Budget, count: int) -> list[Slot]:
+                name = f"Ray's {kind} worker"
+                return [Slot(make, budget, f"{name} {next(numbers)}") for _ in range(count)]
+
+            def start_alone() -> _Actor:
+                stack.close()  # An unused first actor would keep its device.
+                return solo()
+
+            shared = slots(lambda: first.pop() if first else start(), budget, count)
+            alone = slots(start_alone, whole, math.ceil(count / sharing) if on_gpu else 1)
+            description = f"Ray ({expected} {kind} worker{'s' * (expected > 1)}{', more as they arrive' * (count > expected)})"
+            description += f", since {note}" * bool(note)
+            yield Workers(description, on_gpu, GPU_DEPTH if on_gpu else 2, shared, alone, expected)
 
     @contextmanager
     def _connected(self) -> Iterator[Any]:
-        address = self.address or os.environ.get("RAY_ADDRESS")
-        private = address in (None, "", "local")
-        if private and self.device == "cuda":
-            choose_devices("cuda")
         import ray
 
         if ray.is_initialized():  # the caller's own connection stays as it is
@@ -85,7 +128,12 @@ class RayRunner(Runner):
             return
         with ExitStack() as stack:
             stack.callback(ray.shutdown)
-            if private:
+            if address := self._cluster:
+                try:
+                    ray.init(address, logging_level=logging.ERROR)
+                except (ConnectionError, ValueError) as error:
+                    raise InputError(f"no Ray cluster answers at {address}: {error}") from None
+            else:
                 stack.enter_context(patch.dict(os.environ, _PRIVATE_CLUSTER))
                 stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
                 # With the dashboard and statistics off, this server's only act is to ask three
@@ -93,46 +141,70 @@ class RayRunner(Runner):
                 stack.enter_context(patch("ray._private.node.Node.start_api_server"))
                 ray.init(
                     "local",
-                    num_cpus=self.workers,
+                    num_cpus=self.workers if self.device == "cpu" else None,
+                    num_gpus=torch.cuda.device_count() if self.device == "cuda" else 0,
                     resources={"TPU": 0},  # looking for them also asks a metadata service
                     include_dashboard=False,
                     object_store_memory=100 * 2**20,  # only names and rows pass through it
                     logging_level=logging.ERROR,
                     log_to_driver=False,
                 )
-            else:
-                try:
-                    ray.init(address, logging_level=logging.ERROR)
-                except (ConnectionError, ValueError) as error:
-                    raise InputError(f"no Ray cluster answers at {address}: {error}") from None
             yield ray
 
 
-def _gpu_memory() -> int:
-    return usable_memory(torch.device("cuda"))
-
-
 class _RemoteWorker:
-    def __init__(self, task: Task, device: str) -> None:
-        self._pipeline = Pipeline(task, torch.device(device))
+    """`sharing` actors have one GPU. The run has at most `count` actors."""
 
-    def ready(self) -> None:
-        pass
+    def __init__(
+        self, task: Task, on_gpu: bool, memory: int | None, sharing: int, count: int
+    ) -> None:
+        import ray
 
-    def process(self, batch: Batch) -> Any:
+        here = ray.get_runtime_context().get_node_id()
+        node = next(node["Resources"] for node in ray.nodes() if node["NodeID"] == here)
+        neighbours = max(1, min(count, int(node["GPU"] * sharing if on_gpu else node["CPU"])))
+        device = torch.device("cuda", 0) if on_gpu else CPU  # Ray shows an actor only its own.
+        self._pipeline = Pipeline(task, device, max(1, int(node["CPU"]) // neighbours))
+        host = usable_memory(CPU)
+        free = probe(device) if on_gpu else host
+        # A card that does not work says so with its first batch, and is then retired.
+        self._fault, free = (free, host) if isinstance(free, str) else ("", free)
+        if on_gpu:
+            share = Budget(memory or free // sharing, host // neighbours)
+            self._budgets = share, Budget(memory or free, share.host * sharing)
+        else:
+            self._budgets = Budget(memory or host // neighbours), Budget(memory or host)
+
+    def budgets(self) -> tuple[Budget, Budget]:
+        """Its own, and that of an actor which had its device alone."""
+        return self._budgets
+
+    def process(self, batch: Batch) -> Done:
+        if self._fault:
+            raise DeviceFailed(self._fault)
         return self._pipeline.submit(batch).result()
 
 
 class _Actor:
-    def __init__(self, task: Task, needs: dict[str, int]) -> None:
+    whole: Budget
+
+    def __init__(
+        self, task: Task, on_gpu: bool, memory: int | None, sharing: int, count: int
+    ) -> None:
         import ray
 
-        device, at_once = ("cuda", GPU_DEPTH) if needs["num_gpus"] else ("cpu", 1)
-        remote: Any = ray.remote(max_concurrency=at_once, **needs)  # type: ignore[call-overload]
-        self._actor = remote(_RemoteWorker).remote(task, device)
-        self.ready = _as_future(self._actor.ready.remote())
+        share = math.floor(1e4 / sharing) / 1e4  # Ray counts in ten-thousandths.
+        needs: Any = {"num_cpus": share, "num_gpus": share * on_gpu}
+        remote = ray.remote(**needs | {"max_concurrency": GPU_DEPTH if on_gpu else 1})
+        kind: Any = remote(_RemoteWorker)
+        self._actor = kind.remote(task, on_gpu, memory, sharing, count)
+        self.ready = _as_future(self._actor.budgets.remote(), self._arrived)
 
-    def submit(self, batch: Batch) -> Future[Any]:
+    def _arrived(self, budgets: tuple[Budget, Budget]) -> Budget:
+        own, self.whole = budgets
+        return own
+
+    def submit(self, batch: Batch) -> Future[Done]:
         return _as_future(self._actor.process.remote(batch))
 
     def close(self) -> None:
@@ -141,7 +213,7 @@ class _Actor:
         ray.kill(self._actor)
 
 
-def _as_future(reference: Any) -> Future[Any]:
+def _as_future(reference: Any, convert: Any = lambda result: result) -> Future[Any]:
     """A future that raises the worker's own error, or WorkerDied for any of Ray's."""
     from ray.exceptions import RayTaskError
 
@@ -150,7 +222,7 @@ def _as_future(reference: Any) -> Future[Any]:
     def settle(done: Future[Any]) -> None:
         error = done.exception()
         if error is None:
-            future.set_result(done.result())
+            future.set_result(convert(done.result()))
         elif isinstance(error, RayTaskError):
             future.set_exception(error.cause)
         else:

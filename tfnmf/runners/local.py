@@ -1,18 +1,21 @@
 """This machine's cores or GPUs."""
 
 import multiprocessing
-import os
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
+import loky
 import torch
 
-from tfnmf.runners.base import Heartbeat, Runner, Start, Task, Worker, Workers
-from tfnmf.runners.devices import choose_devices, parse_memory, usable_memory
+from tfnmf.runners import processes
+from tfnmf.runners.base import Budget, Hire, Runner, Slot, Task, Watcher, Worker, Workers
+from tfnmf.runners.devices import CPU, Devices, check_name, working_devices
+from tfnmf.runners.memory import parse_memory, usable_memory
 from tfnmf.runners.pipeline import GPU_DEPTH, Pipeline
-from tfnmf.runners.processes import WorkerProcess, can_fork
+from tfnmf.runners.processes import WorkerProcess
 
 # What a process must get to be worth its start, forked or not.
 _CELLS_PER_PROCESS = {True: 2e6, False: 2e7}
@@ -28,51 +31,66 @@ class LocalRunner(Runner):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        choose_devices(self.device)
+        check_name(self.device)
+
+    def _prepare(self, most_items: int) -> Hire:
+        # This process touches a GPU only if it is to be that GPU's one worker.
+        cards = torch.cuda.device_count() if self.device in ("auto", "cuda") else 1
+        several = min(most_items, self.workers or cards) > 1 and not _is_daemon()
+        devices = working_devices(self.device, processes.probe_apart if several else None)
+        return partial(self._workers_for, devices)
 
     @contextmanager
     def _workers_for(
-        self, task: Task, items: int, cells: int, progress: Heartbeat
+        self, found: Devices, task: Task, items: int, cells: int, watcher: Watcher
     ) -> Iterator[Workers]:
-        devices = choose_devices(self.device)[: min(items, self.workers or items)]
-        on_gpu = devices[0].type == "cuda"
-        memory = parse_memory(self.memory) if self.memory else min(map(usable_memory, devices))
-        cores = _cores()
+        memory = (
+            dict.fromkeys(found.memory, parse_memory(self.memory)) if self.memory else found.memory
+        )
+        on_gpu = found.best.type == "cuda"
+        cores = loky.cpu_count() if on_gpu else min(loky.cpu_count(), torch.get_num_threads())
 
         def affordable(fork: bool) -> int:
-            worthwhile = min(cores, cells / _CELLS_PER_PROCESS[fork], memory / _BYTES_PER_PROCESS)
-            return min(items, self.workers or (len(devices) if on_gpu else max(1, int(worthwhile))))
+            worthwhile = min(
+                cells / _CELLS_PER_PROCESS[fork], memory[found.best] / _BYTES_PER_PROCESS
+            )
+            usual = len(memory) if on_gpu else max(1, int(min(cores, worthwhile)))
+            return min(items, self.workers or usual)
 
-        # OpenMP does not survive a fork, so only workers of one thread are forked.
-        fork = not on_gpu and can_fork() and cores < 2 * affordable(True)
-        count = 1 if multiprocessing.current_process().daemon else affordable(fork)
+        # OpenMP does not survive a fork, so only workers that give torch one thread are forked.
+        fork = processes.can_fork() and (on_gpu or cores < 2 * affordable(True))
+        count = 1 if _is_daemon() else affordable(fork)
+        places = [list(memory)[n % len(memory)] for n in range(count)]
         # Forked now, before the progress bar has a thread. Replacements are new interpreters.
-        forked = [
-            WorkerProcess(task, devices[0], 1, True) for _ in range(count * fork * (count > 1))
-        ]
+        forked = {
+            n: WorkerProcess(task, device, max(1, cores // count), fork=True)
+            for n, device in enumerate(places if fork and count > 1 else ())
+        }
 
-        def start(device: torch.device, among: int) -> Worker:
+        def start(number: int, device: torch.device, among: int) -> Worker:
             if among == 1:
-                return Pipeline(task, device, progress)
-            return forked.pop() if forked else WorkerProcess(task, device, max(1, cores // among))
+                return Pipeline(task, device, cores, watcher.within)
+            return forked.pop(number, None) or WorkerProcess(task, device, max(1, cores // among))
 
-        def starts(count: int) -> list[Start]:
-            return [partial(start, devices[n % len(devices)], count) for n in range(count)]
+        def slots(devices: list[torch.device]) -> list[Slot]:
+            sharing, among = Counter(devices), len(devices)
+            host = [usable_memory(CPU) // among] if on_gpu else []
+            return [
+                Slot(partial(start, n, x, among), Budget(memory[x] // sharing[x], *host), str(x))
+                for n, x in enumerate(devices)
+            ]
 
-        description = ", ".join(map(str, devices)) + (f" ({count} workers)" if count > 1 else "")
-        if self.device == "auto" and not on_gpu:
-            description += ", since no GPU was found"
+        used = list(dict.fromkeys(places))
+        description = ", ".join(map(str, used)) + f" ({count} workers)" * (count > 1)
+        description += f", since {found.note}" * bool(found.note)
         depth = GPU_DEPTH if on_gpu else min(count, 2)  # A second batch waits behind the first.
-        share = memory // -(-count // len(devices))
-        solo = starts(min(count, len(devices)))
         try:
-            yield Workers(description, on_gpu, depth, starts(count), share, solo, memory)
+            yield Workers(description, on_gpu, depth, slots(places), slots(used), count)
         finally:
-            for worker in forked:
+            for worker in forked.values():
                 worker.close()
 
 
-def _cores() -> int:
-    """As many as torch would use, within those that this process may run on."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(torch.get_num_threads(), allowed or 1)
+def _is_daemon() -> bool:
+    """Such a process, as a DataLoader's worker is, may start no others."""
+    return multiprocessing.current_process().daemon

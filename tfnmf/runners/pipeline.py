@@ -1,12 +1,14 @@
 """A worker in this process."""
 
 import threading
+import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import torch
 
-from tfnmf.runners.base import Batch, Heartbeat, Task
+from tfnmf.runners.base import Batch, DeviceFailed, Done, Heartbeat, Task
+from tfnmf.runners.devices import first_sentence, is_device_failure
 
 GPU_DEPTH = 3
 """A GPU's worker reads one batch and writes another while it fits a third."""
@@ -19,35 +21,53 @@ class _Stopped(BaseException):
 class Pipeline:
     """A task's stages on one device.
 
-    On a GPU each has a thread, so that batches overlap. On a CPU they run in the caller's: every
-    thread that calls torch starts its own OpenMP team, and two teams halve each other's speed.
+    On a GPU each has a thread, so that batches overlap, and may use all the `cores`. On a CPU they
+    run in the caller's: every thread that calls torch starts its own OpenMP team, and two teams
+    halve each other's speed.
     """
 
-    def __init__(self, task: Task, device: torch.device, progress: Heartbeat | None = None) -> None:
+    def __init__(
+        self, task: Task, device: torch.device, cores: int, progress: Heartbeat | None = None
+    ) -> None:
         self._device, self._progress, self._stopped = device, progress, threading.Event()
-        self._stages = task.stages(device, self._heartbeat)
-        overlapped = self._stages if device.type == "cuda" else ()
-        self._threads = [ThreadPoolExecutor(1) for _ in overlapped]
+        on_gpu = device.type == "cuda"
+        self._stages = task.stages(device, self._heartbeat, cores if on_gpu else 1)
+        self._threads = {name: ThreadPoolExecutor(1) for name in self._stages if on_gpu}
+        self._team = torch.get_num_threads()
+        if on_gpu:  # or each of the threads that decode would start a team of all the cores
+            torch.set_num_threads(1)
         self.ready = _finished(None)
 
-    def submit(self, batch: Batch) -> Future[Any]:
-        if not self._threads:
-            for stage in self._stages:
-                batch = stage(batch)
-            return _finished(batch)
-        future = _finished(batch)
-        for thread, stage in zip(self._threads, self._stages, strict=True):
-            future = thread.submit(self._after, future, stage)
+    def submit(self, batch: Batch) -> Future[Done]:
+        future = _finished(Done(batch, {}))
+        for name in self._stages:
+            if self._threads:
+                future = self._threads[name].submit(self._on_card, name, future)
+            else:
+                future = _finished(self._run(name, future.result()))
         return future
 
     def close(self) -> None:
         self._stopped.set()
-        for thread in self._threads:
+        for thread in self._threads.values():
             thread.shutdown(cancel_futures=True)
+        if self._threads:
+            torch.set_num_threads(self._team)
 
-    def _after(self, earlier: Future[Any], stage: Any) -> Any:
-        with torch.cuda.device(self._device):
-            return stage(earlier.result())
+    def _run(self, name: str, earlier: Done) -> Done:
+        began = time.perf_counter()
+        results = self._stages[name](earlier.results)
+        return Done(results, {**earlier.seconds, name: time.perf_counter() - began})
+
+    def _on_card(self, name: str, earlier: Future[Done]) -> Done:
+        done = earlier.result()
+        try:
+            with torch.cuda.device(self._device):
+                return self._run(name, done)
+        except RuntimeError as error:
+            if is_device_failure(error):
+                raise DeviceFailed(first_sentence(error)) from None
+            raise
 
     def _heartbeat(self, done: float) -> None:
         if self._stopped.is_set():

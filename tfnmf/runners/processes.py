@@ -8,46 +8,74 @@ import threading
 import time
 import warnings
 from collections import deque
+from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
+import loky
 import psutil
 import torch
 
-from tfnmf.runners.base import Batch, Task, WorkerDied
+from tfnmf.runners.base import Batch, Done, Task, WorkerDied
+from tfnmf.runners.devices import probe
 from tfnmf.runners.pipeline import Pipeline
 
 _POLL_SECONDS = 0.05
 
+FORK_SAFE = "tfnmf-fork-safe"
+"""The name of a thread that holds no lock which a forked process could need."""
+
+
+_cuda_has_started = False  # as after torch.cuda.is_available(), which torch does not report
+
 
 def can_fork() -> bool:
     """A copy of this process is ready at once, where a new one takes seconds to import torch."""
-    alone = threading.active_count() == 1
-    return sys.platform == "linux" and alone and not torch.cuda.is_initialized()
+    alone = sum(thread.name != FORK_SAFE for thread in threading.enumerate()) == 1
+    return (
+        sys.platform == "linux" and alone and not (_cuda_has_started or torch.cuda.is_initialized())
+    )
+
+
+def _executor(task: Task | None, threads: int, fork: bool) -> Any:
+    setup: dict[str, Any] = {"initializer": _set_up, "initargs": (task, threads, os.getpid())}
+    if fork:
+        return ProcessPoolExecutor(1, multiprocessing.get_context("fork"), **setup)
+    # Unlike multiprocessing, loky does not run the caller's script a second time, and it can send
+    # a model whose class was defined there.
+    settings = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
+    settings["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"  # Growing by a batch is no leak.
+    return loky.ProcessPoolExecutor(1, env=settings, **setup)
+
+
+def probe_apart(cards: Sequence[torch.device]) -> list[int | str]:
+    """Probe each card in a process that then ends, and so leaves no context on it."""
+    global _cuda_has_started
+    fork = can_fork()
+    with (
+        ExitStack() as stack,
+        warnings.catch_warnings(action="ignore", category=DeprecationWarning),
+    ):
+        futures = [stack.enter_context(_executor(None, 1, fork)).submit(probe, x) for x in cards]
+    found = ["its driver crashed" if x.exception() else x.result() for x in futures]
+    if fork and any("forked subprocess" in str(result) for result in found):
+        _cuda_has_started = True
+        return probe_apart(cards)
+    return found
 
 
 class WorkerProcess:
-    def __init__(self, task: Task, device: torch.device, threads: int, fork: bool = False) -> None:
-        setup: dict[str, Any] = {"initializer": _set_up, "initargs": (task, threads, os.getpid())}
-        if fork:
-            self._executor = ProcessPoolExecutor(1, multiprocessing.get_context("fork"), **setup)
-        else:
-            # Unlike multiprocessing, loky does not run the caller's script a second time, and it
-            # can send a model whose class was defined there.
-            import loky
-
-            settings = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
-            settings["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e18"  # Growing by a batch is no leak.
-            self._executor = loky.ProcessPoolExecutor(1, env=settings, **setup)
+    def __init__(self, task: Task, device: torch.device, cores: int, fork: bool = False) -> None:
+        self._executor = _executor(task, 1 if fork or device.type == "cuda" else cores, fork)
         self._process: psutil.Process | None = None
         self._waiter = ThreadPoolExecutor(1)
         # Python warns of OpenMP's idle threads, which a child of one thread never calls on.
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            opening = self._call(_open, device)
+            opening = self._call(_open, device, cores)
         self.ready = self._waiter.submit(self._opened, opening)
 
-    def submit(self, batch: Batch) -> Future[Any]:
+    def submit(self, batch: Batch) -> Future[Done]:
         return self._waiter.submit(self._collected, self._call(_submit, batch))
 
     def close(self) -> None:
@@ -89,7 +117,7 @@ _pipeline: Pipeline
 _pending: deque[Future[Any]] = deque()
 
 
-def _set_up(task: Task, threads: int, driver: int) -> None:
+def _set_up(task: Any, threads: int, driver: int) -> None:
     global _task
     _task = task
     # Ctrl-C reaches the whole process group; the driver alone decides what it means.
@@ -105,9 +133,9 @@ def _end_with(driver: int, parent: int) -> None:
     os._exit(1)
 
 
-def _open(device: torch.device) -> int:
+def _open(device: torch.device, cores: int) -> int:
     global _pipeline
-    _pipeline = Pipeline(_task, device)
+    _pipeline = Pipeline(_task, device, cores)
     return os.getpid()
 
 

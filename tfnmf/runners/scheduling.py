@@ -1,84 +1,134 @@
-"""Handing batches to workers, wherever they run, and surviving their deaths."""
+"""Handing batches to workers, wherever they run, and surviving their deaths and their devices'."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
-from tfnmf.runners.base import Batch, Start, Worker, WorkerDied
+from tfnmf.runners.base import Batch, Budget, DeviceFailed, Done, Slot, Worker, WorkerDied
 
 _START_ATTEMPTS = 3
 
-Report = Callable[[Batch, Any], None]
+Report = Callable[[Batch, Done | None], None]
 
 
-def schedule(batches: Sequence[Batch], starts: Sequence[Start], depth: int, report: Report) -> None:
-    """Run every batch on the workers that `starts` create, and report each one's results.
+class Scheduler:
+    """Workers that are started when there is work for them, and closed with this context.
 
-    A dead worker is replaced. Its batches are tried again at the end, one at a time and halved at
-    each further death, until the item that kills workers stands alone. Its result is None.
+    A dead worker is replaced. A worker whose device fails is not, and the others get its work.
     """
-    with _Pool(starts) as pool:
-        suspects = deque(pool.run(deque(batches), depth, report))
+
+    def __init__(self, slots: Sequence[Slot], expected: int, say: Callable[[str], None]) -> None:
+        self._slots, self._expected, self._say = dict(enumerate(slots)), expected, say
+        self._workers: dict[int, Worker] = {}
+        self._false_starts: Counter[int] = Counter()
+        self.retired: dict[str, str] = {}
+        self._idle: list[Worker] = []
+
+    def __enter__(self) -> "Scheduler":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for worker in (*self._workers.values(), *self._idle):
+            worker.close()
+
+    def run(self, batches: Sequence[Batch], depth: int, report: Report) -> None:
+        """Run every batch, `depth` at a time on each worker, and report each one's results.
+
+        A dead worker's batches are tried again at the end, one at a time and halved at each
+        further death, until the item that kills workers stands alone. Its result is None.
+        """
+        suspects = deque(self._drain(deque(batches), depth, report))
         while suspects:
-            for batch in pool.run(suspects, 1, report):
+            for batch in self._drain(suspects, 1, report):
                 if len(batch) > 1:
                     suspects += (batch[: len(batch) // 2], batch[len(batch) // 2 :])
                 else:
                     report(batch, None)
 
-
-class _Pool:
-    def __init__(self, starts: Sequence[Start]) -> None:
-        self._starts = starts
-        self._workers: dict[int, Worker] = {}
-        self._false_starts = [0] * len(starts)
-
-    def __enter__(self) -> "_Pool":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        for worker in self._workers.values():
-            worker.close()
-
-    def run(self, queue: deque[Batch], depth: int, report: Report) -> list[Batch]:
+    def _drain(self, queue: deque[Batch], depth: int, report: Report) -> list[Batch]:
         """Empty the queue, and return the batches whose worker died."""
-        running: dict[Future[Any], tuple[int, Worker, Batch]] = {}
+        running: dict[Future[Done], tuple[int, Worker, Batch]] = {}
         lost = []
         while queue or running:
-            starting = []
-            for slot in range(len(self._starts)) if queue else ():
-                worker = self._worker(slot)
-                if not worker.ready.done() or worker.ready.exception():
-                    starting.append(worker.ready)
-                    continue
-                load = sum(owner is worker for _, owner, _ in running.values())
+            ready, starting = self._muster(len(queue) + len(running)) if queue else ({}, [])
+            loads = Counter(number for number, _, _ in running.values())
+            budgets = {number: budget.share(depth) for number, budget in ready.items()}
+            coming = [self._slots[number].budget.share(depth) for number in starting]
+            for number, budget in budgets.items():
                 # Near the end, no worker hoards what an idle one could take.
-                while queue and load < min(depth, 1 + len(queue) // len(self._starts)):
-                    batch = queue.popleft()
-                    running[worker.submit(batch)] = slot, worker, batch
-                    load += 1
+                while loads[number] < min(depth, 1 + len(queue) // len(self._workers)):
+                    if not (batch := _take(queue, budget, [*budgets.values(), *coming])):
+                        break
+                    worker = self._workers[number]
+                    running[worker.submit(batch)] = number, worker, batch
+                    loads[number] += 1
+            awaited: list[Future[Any]] = [*running, *(self._workers[n].ready for n in starting)]
             # The timeout lets Ctrl-C through on Windows.
-            done, _ = wait([*running, *starting], timeout=1, return_when=FIRST_COMPLETED)
+            done, _ = wait(awaited, timeout=1, return_when=FIRST_COMPLETED)
             for future in [future for future in running if future in done]:
-                slot, worker, batch = running.pop(future)
+                if future not in running:
+                    continue
+                number, worker, batch = running[future]
                 try:
                     report(batch, future.result())
                 except WorkerDied:
                     lost.append(batch)
-                    if self._workers.get(slot) is worker:
-                        self._workers.pop(slot).close()
+                    if self._workers.get(number) is worker:
+                        self._workers.pop(number).close()
+                except DeviceFailed as error:
+                    held = [key for key, (owner, _, _) in running.items() if owner == number]
+                    queue.extendleft(running.pop(key)[2] for key in reversed(held))
+                    self._retire(number, str(error))
+                running.pop(future, None)
         return lost
 
-    def _worker(self, slot: int) -> Worker:
-        worker = self._workers.get(slot)
+    def _muster(self, batches: int) -> tuple[dict[int, Budget], list[int]]:
+        """Start the workers that are wanted. Gives the ready ones' budgets, and the others."""
+        arrived = sum(worker.ready.done() for worker in self._workers.values())
+        ready, starting = {}, []
+        for place, (number, slot) in enumerate(self._slots.items()):
+            if number in self._workers or place < min(max(self._expected, 2 * arrived), batches):
+                future = self._worker(number).ready
+                if future.done() and not future.exception():
+                    ready[number] = future.result() or slot.budget
+                else:
+                    starting.append(number)
+        return ready, starting
+
+    def _worker(self, number: int) -> Worker:
+        worker = self._workers.get(number)
         if worker is not None and worker.ready.done():
             error = worker.ready.exception()
-            self._false_starts[slot] = self._false_starts[slot] + 1 if error else 0
+            self._false_starts[number] = self._false_starts[number] + 1 if error else 0
             if error is not None:
-                if self._false_starts[slot] == _START_ATTEMPTS:
+                if self._false_starts[number] == _START_ATTEMPTS:
                     raise WorkerDied(f"a worker could not start: {error}")
-                self._workers.pop(slot).close()
-        if slot not in self._workers:
-            self._workers[slot] = self._starts[slot]()
-        return self._workers[slot]
+                self._workers.pop(number).close()
+        if number not in self._workers:
+            self._workers[number] = self._slots[number].start()
+        return self._workers[number]
+
+    def _retire(self, number: int, reason: str) -> None:
+        name = self._slots.pop(number).name
+        if worker := self._workers.pop(number, None):
+            self._idle.append(worker)  # If it were closed, a cluster would hand its device on.
+        is_news, self.retired[name] = name not in self.retired, reason
+        has_arrived = any(worker.ready.done() for worker in self._workers.values())
+        if not self._slots or (len(self._idle) >= self._expected and not has_arrived):
+            told = "; ".join(f"{name} failed: {why}" for name, why in self.retired.items())
+            raise DeviceFailed(f"no device is left ({told})")
+        if is_news:
+            self._say(f"warning: {name} failed ({reason}); the other devices take its work")
+
+
+def _take(queue: deque[Batch], budget: Budget, everyone: list[Budget]) -> Batch:
+    """As much of the first batch as the budget holds. What only others can hold is left to them."""
+    for place, batch in enumerate(queue):
+        count = min(map(budget.holds, batch))
+        if count or not any(min(map(other.holds, batch)) for other in everyone):
+            del queue[place]
+            if rest := batch[(count := max(1, count)) :]:
+                queue.insert(place, rest)
+            return batch[:count]
+    return ()

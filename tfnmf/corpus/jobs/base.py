@@ -2,7 +2,7 @@
 
 import errno
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,17 +15,19 @@ from tfnmf.audio import STFT
 from tfnmf.corpus.batching import Item
 from tfnmf.corpus.folder import differences, read_state, write_state
 from tfnmf.corpus.results import Row
+from tfnmf.corpus.runs import LEASE_SECONDS
 from tfnmf.engine.sizing import resized
 from tfnmf.errors import InputError
 from tfnmf.files import digest
 from tfnmf.inputs import Inputs, PathLike, Source
 from tfnmf.models import check_registered, register
-from tfnmf.runners.base import Heartbeat
-from tfnmf.runners.devices import is_out_of_memory
+from tfnmf.runners.base import Heartbeat, Stages
+from tfnmf.runners.devices import is_device_failure
+from tfnmf.runners.memory import is_out_of_memory
 from tfnmf.separation.plan import Plan, resolve
 from tfnmf.separation.request import Request, Settings
 
-Stages = Sequence[Callable[[Any], Any]]
+Record = dict[str, Any]
 
 _ANY_LENGTH = 2**20
 # At the highest common rate, a setting that fails does so at every other too.
@@ -86,7 +88,8 @@ class Job(ABC):
                 raise InputError(
                     f"another run is writing to {self.output} with other settings "
                     f"({differences(earlier, self.settings)}). Wait for it, or choose "
-                    "another output"
+                    "another output. One that was killed on another machine counts as alive for "
+                    f"{LEASE_SECONDS // 60} minutes"
                 )
             if not overwrite and self.has_results():
                 raise self._refusal(earlier, self.settings)
@@ -115,22 +118,24 @@ class Job(ABC):
     def batched(self) -> bool:
         return self.plan.route.batched and not self.plan.model.is_auto
 
-    def stages(self, device: torch.device, heartbeat: Heartbeat) -> Stages:
+    def stages(self, device: torch.device, heartbeat: Heartbeat, threads: int) -> Stages:
         """What a worker does to a batch of items, which ends in a row for each."""
         if not self.output.is_dir():
             raise FileNotFoundError(f"this node does not see {self.output}; use a shared folder")
         register(type(self.plan.model))  # A new process has not run the caller's script.
-        return self.own_stages(device, heartbeat)
+        return self.own_stages(device, heartbeat, threads)
 
     def failure(self, item: Item, error: Exception) -> Row:
         """The row of an item that failed. What would fail every item is raised instead."""
         if isinstance(error, OSError) and error.errno in _NO_ROOM:
             raise OSError(error.errno, error.strerror, str(self.output)) from None
+        if is_device_failure(error):
+            raise error
         if is_out_of_memory(error):
             return Row.failure(item.source, f"out of memory even alone; {item.remedy}")
         return Row.failure(item.source, error)
 
-    def finish(self, rows: list[Row]) -> None:  # noqa: B027
+    def finish(self, rows: list[Record]) -> None:  # noqa: B027
         """End a run whose tables hold these rows."""
 
     @abstractmethod
@@ -160,11 +165,15 @@ class Job(ABC):
     def measure(self, source: Source) -> Item: ...
 
     @abstractmethod
-    def own_stages(self, device: torch.device, heartbeat: Heartbeat) -> Stages: ...
+    def own_stages(self, device: torch.device, heartbeat: Heartbeat, threads: int) -> Stages: ...
 
     @abstractmethod
-    def write_tables(self, rows: list[Row], sources: list[Source]) -> list[Row]:
-        """Write this run's rows with those of other shards, and return them all."""
+    def keep(self, run: str, rows: list[Row], sources: Mapping[str, Source]) -> None:
+        """Store a run's new rows, at a cost that follows their number."""
+
+    @abstractmethod
+    def write_tables(self, sources: Mapping[str, Source], *, alone: bool) -> dict[str, Record]:
+        """Write what all runs have kept, and return it by key. `alone`: no other run is alive."""
 
     @abstractmethod
     def clear_tables(self) -> None: ...

@@ -7,7 +7,7 @@ names its source and settings. So a run can be killed at any moment, and the ind
 import filecmp
 import os
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,13 +20,13 @@ from tfnmf.audio import STFT
 from tfnmf.corpus import index
 from tfnmf.corpus.batching import Item
 from tfnmf.corpus.folder import STATE
-from tfnmf.corpus.jobs.base import Job, Stages
+from tfnmf.corpus.jobs.base import Job, Record
 from tfnmf.corpus.jobs.stages import FileStages, Work
 from tfnmf.corpus.results import Row
 from tfnmf.engine import read_info
 from tfnmf.errors import InputError
 from tfnmf.inputs import FACTORS_SUFFIX, PathLike, Source, find_inputs
-from tfnmf.runners.base import Heartbeat
+from tfnmf.runners.base import Heartbeat, Stages
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,9 +92,9 @@ class Decompose(Job):
             self._checked[rate] = self.checked_stft(self.plan, rate)
         return Item.of(source, self.plan, self._checked[rate], file.samples / rate, file.channels)
 
-    def own_stages(self, device: torch.device, heartbeat: Heartbeat) -> Stages:
-        stages = FileStages(self.plan, device, heartbeat, self.write, self.failure)
-        return stages.read, stages.fit, stages.write
+    def own_stages(self, device: torch.device, heartbeat: Heartbeat, threads: int) -> Stages:
+        stages = FileStages(self.plan, device, heartbeat, threads, self.write, self.failure)
+        return {"reading": stages.read, "fitting": stages.fit, "writing": stages.write}
 
     def write(self, work: Work) -> dict[str, Any]:
         """Write a file's results, and return their `info`."""
@@ -126,8 +126,11 @@ class Decompose(Job):
         """Write what goes with the factor file, and return the `info` that names it."""
         return info
 
-    def write_tables(self, rows: list[Row], sources: list[Source]) -> list[Row]:
-        return index.write_index(self.output, rows, {source.key for source in sources})
+    def keep(self, run: str, rows: list[Row], sources: Mapping[str, Source]) -> None:
+        index.append_rows(self.output, run, rows)
+
+    def write_tables(self, sources: Mapping[str, Source], *, alone: bool) -> dict[str, Record]:
+        return index.write_index(self.output, set(sources), alone=alone)
 
     def clear_tables(self) -> None:
         index.clear_index(self.output)

@@ -6,7 +6,7 @@ A track is finished once its record is in the folder. The tables are views of th
 import os
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -19,7 +19,7 @@ from tfnmf.audio import STFT
 from tfnmf.audio.resynthesis import check_resynthesis
 from tfnmf.corpus.batching import Batch, Item
 from tfnmf.corpus.folder import STATE, read_state, write_state
-from tfnmf.corpus.jobs.base import Job, Stages
+from tfnmf.corpus.jobs.base import Job, Record
 from tfnmf.corpus.jobs.old_scores import records_in_tables, settings_of_version_1
 from tfnmf.corpus.results import Row
 from tfnmf.errors import InputError, chosen
@@ -30,12 +30,10 @@ from tfnmf.evaluation.scoring import MEASURES, USUAL_MEASURES, Scorer, pooled
 from tfnmf.evaluation.tracks import Track, find_score, scorable_files
 from tfnmf.files import digest
 from tfnmf.inputs import PathLike, Source
-from tfnmf.runners.base import Heartbeat
+from tfnmf.runners.base import Heartbeat, Stages
 from tfnmf.separation.plan import Plan, resolve
 from tfnmf.separation.routes import Recording
 from tfnmf.separation.scores import read_score
-
-Record = dict[str, Any]
 
 # The true stems, their estimates, and copies of both in float64.
 _BYTES_PER_SAMPLE = 40
@@ -180,8 +178,8 @@ class Evaluate(Job):
         held = each * len(parts) * first.channels * first.samples
         return Item.of(source, self.plan, stft, seconds, first.channels, held)
 
-    def own_stages(self, device: torch.device, heartbeat: Heartbeat) -> Stages:
-        return [partial(self._score_all, device, heartbeat)]
+    def own_stages(self, device: torch.device, heartbeat: Heartbeat, threads: int) -> Stages:
+        return {"scoring": partial(self._score_all, device, heartbeat)}
 
     def _score_all(self, device: torch.device, heartbeat: Heartbeat, batch: Batch) -> list[Row]:
         rows = []
@@ -205,7 +203,7 @@ class Evaluate(Job):
         self.checked_stft(plan, track.sample_rate)
         began = time.perf_counter()
         fit, route = plan.fit_alone(
-            Recording.of(track.mixture.to(device), track.sample_rate),
+            Recording.of(track.mixture, track.sample_rate, device),
             progress=lambda now: heartbeat(now.fraction * item.seconds),
         )
         found = {"cost": float(fit.cost), "components": fit.n_components}
@@ -230,17 +228,19 @@ class Evaluate(Job):
         ]
         return tracks, [{"track": x["track"]} | row for x in tracks for row in x.get("scores", ())]
 
-    def write_tables(self, rows: list[Row], sources: list[Source]) -> list[Row]:
-        failed = {row.key: row.error for row in rows if row.status == "failed"}
-        for source in sources:
-            if error := failed.get(source.key):
-                self._store(source.name, {"status": "failed", "error": error})
-        tables.write_tables(self.output, *self.records(sources), self.columns)
-        return rows
+    def keep(self, run: str, rows: list[Row], sources: Mapping[str, Source]) -> None:
+        for row in rows:  # A worker has stored the others.
+            if row.status == "failed":
+                self._store(sources[row.key].name, {"status": "failed", "error": row.error})
+
+    def write_tables(self, sources: Mapping[str, Source], *, alone: bool) -> dict[str, Record]:
+        tables.write_tables(self.output, *self.records(list(sources.values())), self.columns)
+        return {}
 
     def clear_tables(self) -> None:
         for name in tables.FILES:
-            (self.output / name).unlink(missing_ok=True)
+            with suppress(FileNotFoundError, PermissionError):  # as when a spreadsheet has it open
+                (self.output / name).unlink()
 
     def _store(self, name: str, record: Record) -> None:
         write_state(self.output, _record_file(name), **record | {"digest": self.digest})

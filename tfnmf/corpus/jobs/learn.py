@@ -21,6 +21,7 @@ from torch import Tensor
 
 from tfnmf import __version__
 from tfnmf.audio import STFT
+from tfnmf.audio.constants import uploaded
 from tfnmf.corpus.batching import Item, measured
 from tfnmf.corpus.frames import FrameStream
 from tfnmf.corpus.progress import Progress
@@ -30,7 +31,8 @@ from tfnmf.engine.settings import whole_number
 from tfnmf.errors import InputError
 from tfnmf.files import atomic_path, digest
 from tfnmf.inputs import Inputs, PathLike, Source, find_inputs
-from tfnmf.runners.devices import choose_devices, usable_memory
+from tfnmf.runners.devices import CPU, Devices, working_devices
+from tfnmf.runners.memory import usable_memory
 from tfnmf.separation.plan import Plan, resolve
 from tfnmf.separation.request import Request
 
@@ -89,7 +91,7 @@ class Learn:
         return Item.of(source, self.plan, stft, seconds, file.channels)
 
     def run(self, progress: bool = False) -> tuple[Fit, Summary]:
-        began, device, sources = time.monotonic(), choose_devices(self.device)[0], self.found(())[1]
+        began, sources, devices = time.monotonic(), self.found(())[1], working_devices(self.device)
         self.plan.stft_at(192_000)  # refuses settings that would fail every file
         rows: dict[str, Row] = {}
         with Progress(progress) as shown:
@@ -108,13 +110,13 @@ class Learn:
             if not items:
                 first = rows[sources[0].key]
                 raise InputError(f"there is nothing to learn from ({first.key}: {first.error})")
-            fit = self._learn(items, device, shown, record)
+            fit = self._learn(items, devices, shown, record)
         return fit, Summary([rows[source.key] for source in sources], 0, time.monotonic() - began)
 
     def _learn(
         self,
         items: list[Item],
-        device: torch.device,
+        devices: Devices,
         shown: Progress,
         record: Callable[[Row], None],
     ) -> Fit:
@@ -128,13 +130,14 @@ class Learn:
         per_pass = max(1, round(seconds / frame_seconds / self.batch_frames))
         passes = self.passes or math.ceil(self._updates / per_pass)
 
+        device = devices.best
         model, seed, sources = self.plan.model, self.plan.options.seed, [x.source for x in items]
         settings = {"passes": passes, "frames": self.batch_frames, "version": __version__}
         marks = [(x.key, x.start, x.duration, x.stamp()) for x in sources]
         name = digest(self.plan.settings() | settings | {"files": marks})
         checkpoint = _Checkpoint(Path(self.checkpoint, name) if self.checkpoint else None)
         state, notes = checkpoint.read(device)
-        room = min(_POOL_BYTES, usable_memory(torch.device("cpu")) // 2) // (4 * stft.bins)
+        room = min(_POOL_BYTES, usable_memory(CPU) // 2) // (4 * stft.bins)
         pool, done = notes.get("pool", max(self.batch_frames, room)), notes.get("done", 0)
         order = random.Random(seed)
         stream = FrameStream(sources, stft, _run_frames(model), pool, order, record)
@@ -143,8 +146,8 @@ class Learn:
             f"Learning {model.name} from {len(items)} file{'s' * (len(items) != 1)} "
             f"({duration(seconds)} at {stft.sample_rate} Hz) in {passes} "
             f"pass{'es' * (passes != 1)} on {device}"
-            + f", continuing after mini-batch {done}"
-            * bool(state)
+            + f", since {devices.note}" * bool(devices.note)
+            + f", continuing after mini-batch {done}" * bool(state)
         )
         shown.start(len(items) * passes, seconds * passes)
         shown.advance(0, done * self.batch_frames * frame_seconds)
@@ -154,7 +157,7 @@ class Learn:
             nonlocal given, counted
             for V in _read_ahead(stream.mini_batches(passes, self.batch_frames), device):
                 given += 1
-                yield V.to(device)
+                yield uploaded(V.T, device).T
                 shown.advance(stream.files_read - counted, V.shape[-1] * frame_seconds)
                 counted = stream.files_read
 

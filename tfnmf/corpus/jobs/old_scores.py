@@ -7,6 +7,7 @@ from itertools import combinations
 from pathlib import Path
 from typing import Any
 
+from tfnmf.corpus.jobs.base import Record
 from tfnmf.errors import InputError
 from tfnmf.evaluation import tables
 from tfnmf.evaluation.measures import LIMIT_DB
@@ -14,8 +15,6 @@ from tfnmf.evaluation.sums import USUAL_SUMS
 from tfnmf.files import digest
 from tfnmf.separation.plan import resolve
 from tfnmf.separation.request import Request, Settings
-
-Record = dict[str, Any]
 
 _TEXT = ("track", "source", "grouping", "stem", "status", "error", "warning", "settings")
 _TYPED = ("model.rank", "stft.n_fft", "stft.window_ms")

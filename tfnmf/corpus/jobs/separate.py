@@ -3,15 +3,15 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from tfnmf.audio import STFT, save_stems
+from tfnmf.corpus.jobs.base import Record
 from tfnmf.corpus.jobs.decompose import Decompose
 from tfnmf.corpus.jobs.stages import Work
-from tfnmf.corpus.results import Row
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
 from tfnmf.files import atomic_path
@@ -61,7 +61,10 @@ class Separate(Decompose):
         fit, recording, source = work.fit, work.recording, work.item.source
         assert fit
         assert recording
-        split, folder = work.route.split(fit, recording), self.output / source.name
+        split, folder = (
+            work.route.split(work.fit_on_device() if work.fit_on_device else fit, recording),
+            self.output / source.name,
+        )
         files = _file_names(split.names)
         blocks = work.route.render(split, recording)
         save_stems([folder / name for name in files], blocks, recording.sample_rate)
@@ -85,28 +88,28 @@ class Separate(Decompose):
         stems = {name.removesuffix(".wav"): folder / name for name in fit.info["stems"]}
         write_report(paths, fit, stems=stems, groups=fit.info["groups"])
 
-    def finish(self, rows: list[Row]) -> None:
+    def finish(self, rows: list[Record]) -> None:
         """Give the folder its page: its only recording's, or else a list of them all."""
         front = self.output / _PAGE
         if not self.has_pages:
             return
-        if len(rows) == 1 and rows[0].status == "ok":
+        if len(rows) == 1 and rows[0]["status"] == "ok":
             if not (front.exists() and _is_copy(front, self.output / _page_of(rows[0]))):
-                self._write_page([front], load(self.output / rows[0].factors))
+                self._write_page([front], load(self.output / rows[0]["factors"]))
             return
         from tfnmf.report import write_index
 
         listed = [
-            asdict(row)
-            | {"name": row.factors.removesuffix(FACTORS_SUFFIX) or row.path}
-            | {"href": _page_of(row) if row.factors else None}
+            row
+            | {"name": row["factors"].removesuffix(FACTORS_SUFFIX) or row["path"]}
+            | {"href": _page_of(row) if row["factors"] else None}
             for row in rows
         ]
         write_index(front, listed)
 
 
-def _page_of(row: Row) -> str:
-    return f"{row.factors.removesuffix(FACTORS_SUFFIX)}/{_PAGE}"
+def _page_of(row: Record) -> str:
+    return f"{row['factors'].removesuffix(FACTORS_SUFFIX)}/{_PAGE}"
 
 
 def _is_copy(front: Path, page: Path) -> bool:

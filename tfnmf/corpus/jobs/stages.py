@@ -4,7 +4,9 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,9 +17,12 @@ from tfnmf.corpus.results import Row
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
 from tfnmf.runners.base import Heartbeat
-from tfnmf.runners.devices import is_out_of_memory
+from tfnmf.runners.devices import is_device_failure
+from tfnmf.runners.memory import is_out_of_memory
 from tfnmf.separation.plan import Plan
 from tfnmf.separation.routes import Recording, Route
+
+_LARGEST_MAGNITUDE = 1e19  # whose square a float32 can hold
 
 
 @dataclass
@@ -30,6 +35,7 @@ class Work:
     recording: Recording | None = None
     V: Tensor | None = None
     fit: Fit | None = None
+    fit_on_device: Callable[[], Fit] | None = None
     fit_seconds: float = 0.0
     failure: Row | None = None
 
@@ -41,6 +47,7 @@ class FileStages:
     plan: Plan
     device: torch.device
     heartbeat: Heartbeat
+    threads: int
     save: Callable[[Work], dict[str, Any]]
     failure: Callable[[Item, Exception], Row]
     most_cells: float = math.inf  # the smallest batch that has run out of memory
@@ -48,7 +55,7 @@ class FileStages:
     def read(self, batch: Batch) -> list[Work]:
         # Stamped before it is read: a file that changes meanwhile is redone by the next run.
         works = [Work(item, {"stamp": item.source.stamp()}, self.plan.route) for item in batch]
-        return [self._attempt(self._read, work) for work in works]
+        return self._attempt_each(self._read, works)
 
     def fit(self, works: list[Work]) -> list[Work]:
         alike = defaultdict(list)
@@ -60,12 +67,22 @@ class FileStages:
         return works
 
     def write(self, works: list[Work]) -> list[Row]:
-        rows = []
-        for work in works:
-            self._attempt(lambda work: work.info.update(self.save(work)), work)
-            seconds = round(work.fit_seconds, 6)
-            rows.append(work.failure or Row.finished(work.item.source, work.info, seconds))
-        return rows
+        self._attempt_each(lambda work: work.info.update(self.save(work)), works)
+        return [
+            work.failure or Row.finished(work.item.source, work.info, round(work.fit_seconds, 6))
+            for work in works
+        ]
+
+    def _attempt_each(self, action: Callable[[Work], None], works: list[Work]) -> list[Work]:
+        if self.threads == 1:
+            return [self._attempt(action, work) for work in works]
+
+        def on_card(work: Work) -> Work:
+            with torch.cuda.device(self.device):  # A new thread would pin memory through card 0.
+                return self._attempt(action, work)
+
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(on_card, works))
 
     def _attempt(self, action: Callable[[Work], None], work: Work) -> Work:
         self.heartbeat(0)
@@ -82,13 +99,14 @@ class FileStages:
         def blocks(sample_rate: int | None) -> Iterator[Tensor]:
             for block in file.blocks(sample_rate):
                 self.heartbeat(0)
+                if abs(block.numpy()).max(initial=0) > _LARGEST_MAGNITUDE / work.item.stft.n_fft:
+                    raise InputError("its samples are too large for audio; scale them to about ±1")
                 yield block
 
-        work.recording = Recording(blocks, file.sample_rate, file.channels, file.samples)
+        work.recording = Recording(
+            blocks, file.sample_rate, file.channels, file.samples, self.device
+        )
         work.V, work.route = work.route.analyse(work.recording, work.item.stft)
-        values = torch.view_as_real(work.V) if work.V.is_complex() else work.V.mT
-        if not values.max().isfinite():
-            raise InputError("its samples are too large for audio; scale them to about ±1")
         work.info |= {
             "sample_rate": file.sample_rate,
             "channels": file.channels,
@@ -105,6 +123,8 @@ class FileStages:
             try:
                 return self._fit_together(works)
             except Exception as error:
+                if is_device_failure(error):
+                    raise
                 self.most_cells = cells if is_out_of_memory(error) else self.most_cells
             # Outside the handler, whose traceback holds on to the tensors.
             torch.cuda.empty_cache()
@@ -121,9 +141,28 @@ class FileStages:
         else:
             V = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True).movedim(1, -1)
             keywords["lengths"] = lengths
+            for work, padded, frames in zip(works, V, lengths, strict=True):
+                work.V = padded[..., :frames]  # which frees its own copy
+        del rows
         route, stft = works[0].route, works[0].item.stft
-        fit = self.plan.fit(route, V.to(self.device), stft, **keywords).to("cpu")
+        on_device = self.plan.fit(route, V.to(self.device), stft, **keywords)
+        fit = _downloaded(on_device)
         elapsed = time.perf_counter() - began
         for index, (work, frames) in enumerate(zip(works, lengths, strict=True)):
-            work.V, work.fit = None, fit[index] if len(works) > 1 else fit
+            item = index if len(works) > 1 else None
+            work.V, work.fit = None, _item(fit, item)
+            work.fit_on_device = partial(_item, on_device, item) if fit is not on_device else None
             work.fit_seconds = elapsed * frames / sum(lengths)
+
+
+def _downloaded(fit: Fit) -> Fit:
+    """On the host, after one wait for all of its tensors."""
+    if (device := fit.cost.device).type == "cpu":
+        return fit
+    copy = fit._map(lambda x: x.to("cpu", non_blocking=True))
+    torch.cuda.synchronize(device)
+    return copy
+
+
+def _item(fit: Fit, index: int | None) -> Fit:
+    return fit if index is None else fit[index]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from tfnmf.audio import STFT, spectrogram, stream_stems
@@ -33,16 +34,20 @@ class Recording:
     """Audio that can be read more than once, whole or in blocks [channels, n].
 
     audio: gives it afresh at a sample rate, or for None at its own.
+    device: where it is to be analysed, wherever its blocks are.
     """
 
     audio: Callable[[int | None], Audio]
     sample_rate: int
     channels: int
     samples: int
+    device: torch.device
 
     @classmethod
-    def of(cls, audio: Tensor, sample_rate: int) -> "Recording":
-        return cls(partial(resampled, audio, sample_rate), sample_rate, *audio.shape)
+    def of(cls, audio: Tensor, sample_rate: int, device: torch.device | None = None) -> "Recording":
+        channels, samples = audio.shape
+        read = partial(resampled, audio, sample_rate)
+        return cls(read, sample_rate, channels, samples, device or audio.device)
 
 
 @dataclass(frozen=True)
@@ -102,7 +107,8 @@ class Route(ABC):
         """
         assert stft.sample_rate
         samples = recording.samples * stft.sample_rate // recording.sample_rate
-        return spectrogram(recording.audio(stft.sample_rate), stft, samples=samples + 1), self
+        audio = recording.audio(stft.sample_rate)
+        return spectrogram(audio, stft, samples=samples + 1, device=recording.device), self
 
     def start(self, model: Model, stft: STFT, V: Tensor) -> tuple[Model, dict[str, Any]]:
         """The model to fit to V (one item or a batch), and the `fixed` or `init` of its `fit`."""
