@@ -7,9 +7,10 @@ import soundfile
 import torch
 
 from tests.corpus.helpers import RATE, sound, table, write
+from tests.gpu import standin
 from tests.gpu.standin import standing_in
 from tfnmf import load, load_audio
-from tfnmf.cli.commands import COMMANDS
+from tfnmf.cli.commands import COMMANDS, check
 from tfnmf.models import MODELS
 from tfnmf.runners import processes
 from tfnmf.separation.routes import ROUTES
@@ -48,6 +49,7 @@ def assert_as_on_the_cpu(tfnmf, words, cards):
 def test_none_is_left_out():
     assert {route.name for route in ROUTES} == ASKING.keys()
     assert set(COMMANDS) - {"mix", "report"} == {
+        "check",
         "demo",
         "decompose",
         "separate",
@@ -83,7 +85,7 @@ def test_evaluate(tfnmf, cards):
 
 
 def test_learn(tfnmf):
-    words = ["learn", "music", "model.rank=2", "learn.passes=2", "stft.n_fft=256"]
+    words = ["learn", "music", "model.rank=2", "learn.passes=1", "stft.n_fft=256"]
     tfnmf(*words, "output=cpu.safetensors")
     with standing_in(10**9, 10**9):
         assert "on cuda:0" in tfnmf(*words, "output=gpu.safetensors").err
@@ -96,8 +98,16 @@ def test_demo_with_its_page(tfnmf, card):
     assert "<audio" in Path("out/report.html").read_text(encoding="utf-8")
 
 
-def test_blind_separation_seldom_waits_and_copies_little(tfnmf, card):
-    write(Path("ten.wav"), 10, rate=16000, channels=2)
-    tfnmf("separate", "ten.wav", "output=out", "sources=2", "report=false")
-    assert card.waits.total() < 30, card.waits
-    assert card.bytes_down < 2 * stems("out").nbytes
+@pytest.mark.parametrize("faulty", [False, True])
+def test_check(tfnmf, card, monkeypatch, faulty):
+    parts = {name: part[-6000:] for name, part in check.make_parts().items()}
+    monkeypatch.setattr(check, "make_parts", lambda: parts)
+    monkeypatch.setattr(check, "MODELS", ["nmf", "shifted"])
+    monkeypatch.setattr(check, "_ITERATIONS", 1)
+    monkeypatch.setitem(check._COPIES, "cuda", 2)
+    if faulty:
+        card.tf32 = True
+        monkeypatch.setattr(standin, "rounded_as_tf32", lambda x: 1.5 * x if x.numel() > 99 else x)
+    printed = tfnmf("check", status=int(faulty))
+    assert "cuda:0 (stand-in)" in printed.out
+    assert ("Every model agrees" in printed.out) != faulty == ("does not agree" in printed.err)

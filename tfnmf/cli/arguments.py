@@ -118,10 +118,10 @@ def _check(found: Arguments) -> None:
         raise InputError(f"-m applies to {able}, not to {name}")
     if found.multirun and found.show_config:
         raise InputError("--show-config shows one job's settings; leave out -m")
-    if name == "demo" and found.inputs:
+    if found.inputs and not command.takes_inputs:
         raise InputError(
-            f"demo makes its own input, and takes only output=DIR; to split {found.inputs[0]!r}, "
-            "use `tfnmf separate`"
+            f"{name} makes its own input, and takes only {command.usage.strip('[]')}; to split "
+            f"{found.inputs[0]!r}, use `tfnmf separate`"
         )
     _check_quoting(found.inputs)
 

@@ -116,7 +116,7 @@ class Composer:
             raise InputError("hydra/sweeper chooses the jobs of a sweep; add -m")
         target = output or self._arguments.paths.get("output") or self._command.default_output
         usage = f"usage: tfnmf {call.command} {self._command.usage}"
-        if not call.inputs and call.command != "demo":
+        if not call.inputs and self._command.takes_inputs:
             raise InputError(f"no input was given; {usage}")
         if not target:
             raise InputError(f"say where to write with output=; {usage}")

@@ -68,7 +68,7 @@ def _of_command(name: str) -> list[str]:
         options.append(("-m", "sweep over comma-separated values"))
     return [
         f"Usage: tfnmf {name} {command.usage} [key=value...]",
-        f"{command.summary.capitalize()}.\n{command.details}"
+        f"{command.summary[0].upper()}{command.summary[1:]}.\n{command.details}"
         + f"\n{_INPUT}" * ("INPUT" in command.usage),
         _examples([f"{name} {example}" for example in command.examples]),
         "Settings:\n" + _columns(settings + options),

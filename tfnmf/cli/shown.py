@@ -20,6 +20,7 @@ def resolved_settings(call: Call) -> dict[str, Any]:
         settings["mix"] = asdict(job)
     elif job:
         settings = _of_plan(job.plan, _first_rate(call, job)) | _of_job(call, job)
+    settings.setdefault("device", call.settings.get("device", "cuda"))  # for `check`
     settings |= {"overwrite": call.overwrite, "quiet": call.quiet}
     return {key: value for key, value in settings.items() if key in keys}
 

@@ -89,7 +89,7 @@ class Scorer:
 
     def _rows(self, split: Split, grouping: str) -> list[dict[str, Any]]:
         track = self._track
-        estimates = torch.cat(list(self._route.render(split, self._recording)), -1)
+        estimates = torch.cat([x.cpu() for x in self._route.render(split, self._recording)], -1)
         true = torch.stack(list(track.stems.values()))
         empty = [
             not torch.linalg.vector_norm(x) > _NOTHING * track.mixture.norm() for x in estimates

@@ -115,7 +115,8 @@ class RayRunner(Runner):
 
             shared = slots(lambda: first.pop() if first else start(), budget, count)
             alone = slots(start_alone, whole, math.ceil(count / sharing) if on_gpu else 1)
-            description = f"Ray ({expected} {kind} worker{'s' * (expected > 1)}{', more as they arrive' * (count > expected)})"
+            more = ", more as they arrive" * (count > expected)
+            description = f"Ray ({expected} {kind} worker{'s' * (expected > 1)}{more})"
             description += f", since {note}" * bool(note)
             yield Workers(description, on_gpu, GPU_DEPTH if on_gpu else 2, shared, alone, expected)
 

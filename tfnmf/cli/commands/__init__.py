@@ -1,5 +1,6 @@
 """The table of commands. Each is a module here with `make_job` and `run`, imported on use."""
 
+import os
 from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
@@ -16,6 +17,10 @@ class Command:
     maximizes: bool = False  # its sweeps rank by a score of the stems, and not by the cost
     resumes: bool = True
     default_output: str | None = None
+
+    @property
+    def takes_inputs(self) -> bool:
+        return not self.usage.startswith("[")
 
 
 _ANY = ("output", "quiet", "hydra")
@@ -105,6 +110,16 @@ COMMANDS = {
         ),
         (*_ANY, "tracks"),
         resumes=False,
+    ),
+    "check": Command(
+        "[device=cuda]",
+        "compare every model on your GPUs with the CPU",
+        "Fits a synthetic mixture on each card and on the CPU. Prints how far the results are\n"
+        "apart, and the speed of each. It takes a few minutes and writes nothing.",
+        ("", "device=cuda:1"),
+        ("device", "quiet", "hydra"),
+        resumes=False,
+        default_output=os.devnull,
     ),
 }
 

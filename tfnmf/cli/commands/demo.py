@@ -15,7 +15,7 @@ from tfnmf.separation import Separator
 from tfnmf.separation.routes.base import Defaults
 
 _NAME = "demo_mixture.wav"
-_RATE = 24_000
+RATE = 24_000
 _BEAT = 0.5
 _BEATS = 16
 _LOW_BEATS = (4, 5, 8, 9, 12, 13)
@@ -33,7 +33,7 @@ def run(call: Call) -> Outcome:
     make_job(call).check()  # refuses bad settings before anything is written
     make_folder(call.output)
     call = _as_separate(call)
-    save_audio(call.inputs[0], make_mixture(), _RATE)
+    save_audio(call.inputs[0], make_mixture(), RATE)
     call.say(f"Made {call.inputs[0]}: a drone with a moving resonance, plucked notes and drums")
     return separate.run(call)
 
@@ -55,7 +55,7 @@ def _as_separate(call: Call) -> Call:
 
 def make_parts() -> dict[str, np.ndarray]:
     """Eight seconds of mono audio for each instrument. They enter one after another."""
-    time = np.arange(round(_BEATS * _BEAT * _RATE)) / _RATE
+    time = np.arange(round(_BEATS * _BEAT * RATE)) / RATE
     noise = np.random.default_rng(0).standard_normal(len(time))
     parts = {"drone": 0.07 * _drone(time) * np.clip(np.minimum(time, time[-1] - time) * 10, 0, 1)}
     for name, pitch, beats in (("high note", 523.25, (3, 7, 11)), ("low note", 392.0, _LOW_BEATS)):
@@ -75,10 +75,10 @@ def make_mixture() -> np.ndarray:
 
 def _drone(time: np.ndarray) -> np.ndarray:
     """Harmonics of 82 Hz through a two-pole resonance that sweeps from 500 to 2500 Hz."""
-    pole = 0.96 * np.exp(2j * np.pi * (1500 - 1000 * np.cos(2 * np.pi * time / 2.7)) / _RATE)
+    pole = 0.96 * np.exp(2j * np.pi * (1500 - 1000 * np.cos(2 * np.pi * time / 2.7)) / RATE)
     sound = np.zeros_like(time)
     for frequency in np.arange(82.4, 6000, 82.4):
-        delay = np.exp(-2j * np.pi * frequency / _RATE)
+        delay = np.exp(-2j * np.pi * frequency / RATE)
         gain = 1 / np.abs((1 - pole * delay) * (1 - pole.conj() * delay))
         sound += gain * np.abs(pole.imag) * np.sin(2 * np.pi * frequency * time + frequency**2)
     return sound / sound.std()

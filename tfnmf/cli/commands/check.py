@@ -1,0 +1,88 @@
+"""tfnmf check"""
+
+import time
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+
+from tfnmf.cli.call import Call, Outcome
+from tfnmf.cli.commands.demo import RATE, make_parts
+from tfnmf.cli.messages import complain
+from tfnmf.errors import InputError
+from tfnmf.models import MODELS
+from tfnmf.runners.devices import CPU, first_sentence, working_devices
+from tfnmf.runners.processes import probe_apart
+from tfnmf.separation.plan import Plan, resolve
+from tfnmf.separation.request import Request
+from tfnmf.separation.routes import ROUTES, Recording
+
+_ITERATIONS = 20
+_COPIES = {"cpu": 2, "cuda": 32}
+_MOST_COST_APART = 0.02
+_MOST_STEMS_APART = 0.1
+_HEAD = f"{'model':<24}{'cost':>8}{'stems':>8}{'CPU':>9}{'here':>9}{'ratio':>8}"
+_LEGEND = (
+    "cost, stems: how far they are from the CPU's.\n"
+    "CPU, here: seconds of audio fitted in a second, at {} iterations of a batch, not compiled."
+)
+
+
+def run(call: Call) -> Outcome:
+    devices = working_devices(call.settings.get("device", "cuda"), probe_apart)
+    parts = np.stack(list(make_parts().values()))
+    angles = np.linspace(0.2, 1.4, len(parts))
+    hiss = 1e-3 * np.random.default_rng(0).standard_normal((2, parts.shape[1]))
+    audio = torch.from_numpy(np.stack([np.cos(angles), np.sin(angles)]) @ parts + hiss).float()
+    on_cpu, failed = {}, 0
+    if devices.note:
+        complain(devices.note)
+        failed += devices.best != CPU
+    for device in devices.memory:
+        name = "" if device == CPU else f" ({torch.cuda.get_device_name(device)})"
+        call.say(f"{device}{name}, PyTorch {torch.__version__}\n{_HEAD}")
+        for model in MODELS:
+            try:
+                plan = _plan(model)
+                if model not in on_cpu:
+                    on_cpu[model] = _measured(plan, audio, CPU)
+                ours = _measured(plan, audio, device)
+            except Exception as error:
+                complain(f"{model} failed on {device}: {first_sentence(error)}")
+                failed += 1
+                continue
+            (cost, stems, speed), (true_cost, true_stems, cpu) = ours, on_cpu[model]
+            apart = abs(cost / true_cost - 1), float(stems.dist(true_stems) / true_stems.norm())
+            speeds = f"{cpu:9,.0f}{speed:9,.0f}{speed / cpu:7.1f}x"
+            call.say(f"{model:<24}{apart[0]:8.2%}{apart[1]:8.2%}{speeds}")
+            if not (apart[0] < _MOST_COST_APART and apart[1] < _MOST_STEMS_APART):
+                complain(f"{model} on {device} does not agree with the CPU")
+                failed += 1
+    call.say(_LEGEND.format(_ITERATIONS) + "\nEvery model agrees with the CPU." * (not failed))
+    return Outcome(failed)
+
+
+def _plan(model: str) -> Plan:
+    """On the route that was made for the model, if there is one."""
+    fit = {"n_iter": _ITERATIONS, "tol": 0, "compile": False}
+    asking: list[dict[str, Any]] = [{"sources": word} for route in ROUTES for word in route.words]
+    for stems in ({}, *asking, {"sources": 2, "spatial": True}):
+        with suppress(InputError):
+            if (plan := resolve(Request(fit=fit, stems=stems))).model.name == model:
+                return plan
+    return resolve(Request({"name": model}, fit=fit))
+
+
+def _measured(
+    plan: Plan, audio: torch.Tensor, device: torch.device
+) -> tuple[float, torch.Tensor, float]:
+    """The cost, the stems, and the speed of a second fit, when the device has warmed up."""
+    recording, stft = Recording.of(audio, RATE, device), plan.stft_at(RATE)
+    V, route = plan.route.analyse(recording, stft)
+    fit = plan.fit(route, V, stft)
+    stems = torch.cat(list(route.render(route.split(fit, recording), recording)), -1).cpu()
+    copies, began = _COPIES[device.type], time.perf_counter()
+    plan.fit(route, V.expand(copies, *V.shape), stft).cost.cpu()
+    speed = copies * audio.shape[-1] / RATE / (time.perf_counter() - began)
+    return float(fit.cost), stems, speed
