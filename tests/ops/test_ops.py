@@ -17,7 +17,7 @@ from tfnmf.ops.penalties import penalty, penalty_parts
 from tfnmf.ops.polynomials import from_roots, is_stable, minimum_phase, roots
 from tfnmf.ops.shifts import shifted, unshifted
 from tfnmf.ops.spectra import Fourier
-from tfnmf.ops.toeplitz import toeplitz, toeplitz_step
+from tfnmf.ops.toeplitz import toeplitz, toeplitz_move
 from tfnmf.ops.viterbi import viterbi
 
 rngs = st.integers(0, 2**31).map(np.random.default_rng)
@@ -60,14 +60,15 @@ def test_the_bound_bounds(rng, beta):
 
 
 @given(rngs, st.integers(1, 6))
-def test_toeplitz_step(rng, taps):
+def test_toeplitz_move(rng, taps):
     table = Fourier.of(40, 78, taps, normal(rng, 1))
-    left, right = (table.lags(positive(rng, 1, 40, 1))[0, 0] for _ in range(2))
-    x = normal(rng, taps)
-    assert np.array_equal(toeplitz(left), scipy.linalg.toeplitz(left))
-    expected = scipy.linalg.solve_toeplitz(left.numpy(), scipy.linalg.toeplitz(right) @ x.numpy())
-    assert_near(toeplitz_step(left, right, x), expected, 1e-9)
-    assert torch.equal(toeplitz_step(0 * left, right, x), x)
+    left, right = (table.lags(positive(rng, 40, 2), taps) for _ in range(2))
+    x = normal(rng, taps, 2)
+    assert np.array_equal(toeplitz(left)[..., 1], scipy.linalg.toeplitz(left[:, 1]))
+    target = scipy.linalg.toeplitz(right[:, 1]) @ x[:, 1].numpy()
+    expected = scipy.linalg.solve_toeplitz(left[:, 1].numpy(), target)
+    assert_near((x + toeplitz_move(left, right, x))[:, 1], expected, 1e-9)
+    assert not toeplitz_move(0 * left, right, x).any()
 
 
 @given(rngs, st.integers(1, 6))
@@ -76,7 +77,7 @@ def test_response_and_lags_are_adjoint(rng, taps):
     table = Fourier.of(33, 64, taps, c)
     response = table.response(c[None, :, None])[0, :, 0]
     assert_near(response, np.abs(np.fft.rfft(c, 64)) ** 2, 1e-8)
-    assert_near(c @ toeplitz(table.lags(x[None, :, None])[0, 0]) @ c, x @ response, 1e-12)
+    assert_near(c @ toeplitz(table.lags(x[:, None], taps))[..., 0] @ c, x @ response, 1e-12)
 
 
 @given(rngs, st.integers(1, 7))
@@ -94,7 +95,7 @@ def test_reflection_keeps_the_response(rng, order):
     c = normal(rng, 8, order + 1)
     if order:
         c[0, 0] = 0
-    monic, gain = minimum_phase(c)
+    monic, gain = minimum_phase(c, c.dtype)
     assert (monic[:, 0] == 1).all()
     assert all(np.abs(np.roots(row)).max(initial=0) < 1 for row in monic.numpy())
     assert_near(gain[:, None] * power_response(monic, 50), power_response(c, 50), 1e-6)
@@ -102,7 +103,8 @@ def test_reflection_keeps_the_response(rng, order):
 
 def test_roots_on_the_circle_end_inside_it_after_rounding():
     z = torch.polar(torch.ones(200).double(), torch.linspace(0, math.pi, 200).double())
-    monic, _ = minimum_phase(from_roots(torch.stack([z, z.conj(), z.real.sign() + 0j], -1)).float())
+    c = from_roots(torch.stack([z, z.conj(), z.real.sign() + 0j], -1))
+    monic, _ = minimum_phase(c, torch.float32)
     assert roots(monic).abs().max() < 1
 
 

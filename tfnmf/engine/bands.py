@@ -46,18 +46,18 @@ class Bands:
     def _weight(self, width: int) -> float:
         return 1.0 if self.beta < 0.5 else width ** (1 / self.beta)
 
+    def pool(self, x: Tensor) -> Tensor:
+        """[B, F, n] → [B, bands, n]."""
+        parts = x.split([count * width for count, width in self.runs], 1)
+        sums = (
+            part.unflatten(1, (-1, width)).sum(2).mul_(self._weight(width) / width)
+            for part, (_, width) in zip(parts, self.runs, strict=True)
+        )
+        return torch.cat(list(sums), 1)
+
     def pooled(self, data: Tiles) -> Tiles:
         """Unmasked data with a row for each band."""
-
-        def pool(tile: Tensor) -> Tensor:
-            parts = tile.split([count * width for count, width in self.runs], 1)
-            sums = (
-                part.unflatten(1, (-1, width)).sum(2).mul_(self._weight(width) / width)
-                for part, (_, width) in zip(parts, self.runs, strict=True)
-            )
-            return torch.cat(list(sums), 1)
-
-        return replace(data, values=[pool(tile) for tile in data.values], _buffers={})
+        return replace(data, values=[self.pool(tile) for tile in data.values], _buffers={})
 
     def widened(self, atoms: Tensor) -> Tensor:
         """[B, K, bands] → [B, K, F], level within each band."""

@@ -82,12 +82,16 @@ class Start:
     def may_preview(self) -> bool:
         return self.method == "auto" and self.fast and not self.given
 
+    @property
+    def is_long(self) -> bool:
+        return self.data.longest >= _PREVIEW_FROM
+
     def previewed(
         self, model: "Model", plain: Callable[[], Factors], stride: int, n_iter: int
     ) -> Factors:
         """For each long item, a fit of one frame in `stride`. For the others, `plain()`."""
         data = self.data
-        if not self.may_preview or data.longest < _PREVIEW_FROM:
+        if not (self.may_preview and self.is_long):
             return plain()
         sparse = replace(self, data=data.coarse(stride, model.depth))
         learned = sparse.settle(model, model.start(sparse), n_iter)

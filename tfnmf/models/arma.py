@@ -1,19 +1,23 @@
 """NMF with ARMA time-frequency activations (Hennequin, Badeau and David, 2010)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tfnmf.audio.stft import STFT
-from tfnmf.engine.filtered import FilteredTile
+from tfnmf.engine.bands import Bands
+from tfnmf.engine.filtered import FilteredTile, only
+from tfnmf.engine.loop import Stop
 from tfnmf.engine.model import Model
 from tfnmf.engine.result import ALL, Fit
-from tfnmf.engine.rule import TINY, Factors, Rule, overlay
+from tfnmf.engine.rule import TINY, Factors, Rule, overlay, per_item
 from tfnmf.engine.settings import whole_number
+from tfnmf.engine.sketch import bands_for
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles
 from tfnmf.errors import InputError
@@ -21,12 +25,15 @@ from tfnmf.models.linear import unit_norm
 from tfnmf.models.nmf import NMF
 from tfnmf.ops.polynomials import minimum_phase, roots
 from tfnmf.ops.spectra import Fourier
-from tfnmf.ops.toeplitz import toeplitz_step
+from tfnmf.ops.toeplitz import toeplitz_move, toeplitz_solve
 
 MAX_ORDER = 32
 _NMF_STEPS = 30
 _PREVIEW_STRIDE, _PREVIEW_STEPS = 16, 100
-_FILTER_MOMENTUM = 0.5
+_BAND_STEPS = 50
+_BANDS_AS_FOR_RANK = 32  # Filters need finer bands than a low rank alone would.
+_STOP_AFTER_BANDS = Stop(0.03, first_check=5)
+_FILTER_MOMENTUM = 0.5  # More would make filters swing, and magnify rounding.
 _FILTERS = ("ma", "ar")
 
 
@@ -119,8 +126,10 @@ class ARMANMF(Model):
 
     def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
         super().check_input(bins, frames, stft)
-        if stft and stft.bins_per_octave:
-            raise InputError("ARMA filters need a linear frequency axis: unset bins_per_octave")
+        if stft and not stft.is_linear:
+            raise InputError(
+                "ARMA filters need a linear frequency axis: unset bins_per_octave or n_mels"
+            )
         if self.n_fft and self.n_fft // 2 + 1 < bins:
             raise InputError(f"V has {bins} bins, more than n_fft={self.n_fft} gives")
         return replace(self, n_fft=stft.n_fft) if stft and stft.n_fft % 2 else self
@@ -129,82 +138,112 @@ class ARMANMF(Model):
         if name in self.signed and (value == 0).all(-1).any():
             raise InputError(f"a filter in {name!r} is all zeros; a flat filter is [1, 0, …]")
 
-    def _tables(self, templates: Tensor) -> dict[str, Fourier]:
-        bins, sizes = templates.shape[1], self.sizes()
-        n_fft = self.n_fft or max(2 * (bins - 1), 1)
-        return {
-            name: Fourier.of(bins, n_fft, sizes[f"{name}_taps"], templates) for name in _FILTERS
-        }
+    def _table(self, templates: Tensor) -> Fourier:
+        bins, taps = templates.shape[1], max(self.ar_order, self.ma_order) + 1
+        return Fourier.of(bins, self.n_fft or max(2 * (bins - 1), 1), taps, templates)
 
     def start(self, start: Start) -> Factors:
-        return start.previewed(
-            self, lambda: self._flat_start(start), _PREVIEW_STRIDE, _PREVIEW_STEPS
+        """A long item is mostly fitted here: on a few of its frames, and then on bands of bins."""
+        factors = start.previewed(
+            self, lambda: self._first_guess(start), _PREVIEW_STRIDE, _PREVIEW_STEPS
         )
+        bands = self._bands(start)
+        return self._refined_on(bands, start, factors) if bands else factors
 
-    def _flat_start(self, start: Start) -> Factors:
-        """Flat filters on a short NMF, which makes the result nearly independent of the seed."""
+    def usual_stop(self, start: Start) -> Stop:
+        return _STOP_AFTER_BANDS if self._bands(start) else super().usual_stop(start)
+
+    def _bands(self, start: Start) -> Bands | None:
+        bands = bands_for(start, max(self.n_components, _BANDS_AS_FOR_RANK))
+        return bands if bands and start.is_long else None
+
+    def _refined_on(self, bands: Bands, start: Start, factors: Factors) -> Factors:
+        """Steps on bands, several times cheaper. Templates keep their detail within each band."""
+        w, small = factors["templates"], bands.pooled(start.data).coarse(1, self.depth, taken=1)
+        cos = self._table(w).cos.T[None]
+        table = Fourier((bands.pool(cos) / bands.pool(torch.ones_like(cos)))[0].T)
+        before = bands.pool(w) / per_item(small.scale.where(small.scale > 0, 1).to(w.dtype), w)
+        learned = replace(start, data=small).settle(
+            _OnBands(**self.settings(), table=table),
+            _on_frames_of(small, factors) | {"templates": before},
+            _BAND_STEPS,
+        )
+        after, before = (bands.widened(x.mT).mT for x in (learned["templates"], before))
+        return _on_frames_of(start.data, learned) | {"templates": w * (after / (before + TINY))}
+
+    def _first_guess(self, start: Start) -> Factors:
+        """A short NMF, under filters that are the same in every frame."""
         plain = NMF(self.rank, beta=self.beta)
         first = start.with_given(**{name: start.given.get(name) for name in plain.axes})
         factors = plain.start(first)
         if start.fast:
             factors = first.settle(plain, factors, _NMF_STEPS)
-        gains = factors["activations"]
+        # In float32, the last digit of a tap would move a sharp resonance by a thousandth.
+        ones = torch.ones_like(factors["activations"], dtype=torch.float64)[..., None]
         for name, order in (("ar", self.ar_order), ("ma", self.ma_order)):
-            flat = torch.nn.functional.pad(torch.ones_like(gains)[..., None], (0, order))
+            flat = pad(ones, (0, order))
             factors[name] = start.impose(name, flat)
-            factors[f"_{name}_step"] = torch.ones_like(gains[:, 0])
-            factors[f"_{name}_last"] = torch.zeros_like(flat.mT)
+            factors[f"_{name}_size"] = torch.ones_like(ones[:, 0, :, 0])
+            factors[f"_{name}_move"] = torch.zeros_like(flat.mT)
+        if start.fast and not start.given:
+            factors["templates"], ar = self._predicted(factors["templates"])
+            factors["ar"] = ones * ar.mT[:, :, None]
         return factors
 
-    def _tiles(self, factors: Factors, data: Tiles) -> Iterator[FilteredTile]:
-        tables, templates = self._tables(factors["templates"]), data.spread(factors["templates"].mT)
-        filters = {name: data.split(factors[name].mT) for name in _FILTERS}
-        for index, gains in enumerate(data.split(factors["activations"])):
-            own = {name: pieces[index].mT for name, pieces in filters.items()}
-            yield FilteredTile(data, index, tables, templates, gains, own)
+    def _predicted(self, templates: Tensor) -> tuple[Tensor, Tensor]:
+        """Each template as a residual [B, F, R] through its linear predictor [B, taps, R].
+
+        That puts the poles where the energy is. From flat filters, they take as many iterations
+        to get there as the rest of the fit does.
+        """
+        table = self._table(templates)
+        lags = table.lags(templates + TINY, self.ar_order + 1)
+        ar = toeplitz_solve(lags, pad(lags[:, :1], (0, 0, 0, self.ar_order)))
+        ar = ar / ar[:, :1].sqrt()  # The residual then has the template's sum.
+        return templates * table.response(ar).to(templates.dtype), ar
+
+    def _tiles(self, factors: Factors, data: Tiles) -> Iterator[tuple[Tiles, Factors]]:
+        """Each tile by itself, with its part of each factor: bins or frames last."""
+        templates = data.spread(factors["templates"].mT)
+        pieces = {
+            name: data.split(x.mT if name in _FILTERS else x)
+            for name, x in factors.items()
+            if name != "templates"
+        }
+        for index in range(len(data.values)):
+            own = {name: tiles[index] for name, tiles in pieces.items()}
+            yield only(data, index), own | {"templates": templates}
 
     def divergence(self, factors: Factors, data: Tiles) -> Tensor:
-        return data.total([tile.frame_costs() for tile in self._tiles(factors, data)])
+        table = self._table(factors["templates"])
+        tiles = self._tiles(factors, data)
+        return data.total([FilteredTile(tile, table, own).frame_costs() for tile, own in tiles])
 
     def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
         """σ², b and a, a tile at a time (given w, frames are independent), and then w."""
-        moving = [name for name in _FILTERS if factors[name].shape[-1] > 1 and rule.learns(name)]
-        pieces = {
-            key: list(data.split(factors[key]))
-            for n in moving
-            for key in (f"_{n}_step", f"_{n}_last")
-        }
-        pieces |= {name: [] for name in ("activations", *moving)}
-        by_lane = rule.by_lane(data)
-        negative = positive = torch.zeros_like(data.spread(factors["templates"].mT))
-        for index, tile in enumerate(self._tiles(factors, data)):
-            if rule.learns("activations"):
-                gains = by_lane.update("activations", tile.gains, *tile.gain_sums())
-                tile.set_gains(overlay(gains, tile.gains[:, : rule.held("activations")]))
-            pieces["activations"].append(tile.gains)
-            for name in moving:
-                sizes, lasts = pieces[f"_{name}_step"], pieces[f"_{name}_last"]
-                sizes[index], lasts[index] = _filter_step(
-                    tile, name, sizes[index], lasts[index], rule
-                )
-                pieces[name].append(tile.filters[name].mT)
-            if rule.learns("templates"):
-                above, below = tile.template_sums()
-                negative, positive = negative + above, positive + below
+        w, table = factors["templates"], self._table(factors["templates"])
+        by_lane = replace(rule.by_lane(data), frozen=rule.frozen)
+        held = {name: rule.held(name) for name in ("activations", *_FILTERS)}
+        pieces, sums = [], None
+        for tile, own in self._tiles(factors, data):
+            moved, more = _tile_step(tile, table, own, by_lane, held)
+            pieces.append(moved)
+            sums = more if sums is None or more is None else sums + more
 
-        factors = factors | {name: data.join(tiles) for name, tiles in pieces.items()}
-        factors |= {name: factors[name].mT for name in moving}
-        if rule.learns("templates"):
-            w = factors["templates"]  # The tiles' sums hold w once more than ∂L/∂w does.
-            sums = (data.collect(x).mT / (w + TINY) for x in (negative, positive))
-            factors["templates"] = rule.update("templates", w, *sums)
+        factors = dict(factors)
+        for name in pieces[0]:
+            whole = data.join([piece[name] for piece in pieces])
+            factors[name] = whole.mT if name in _FILTERS else whole
+        if sums is not None:  # They hold w once more than ∂L/∂w does.
+            negative, positive = (data.collect(x).mT / (w + TINY) for x in sums)
+            factors["templates"] = rule.update("templates", w, negative, positive)
         return factors
 
     def finish(self, factors: Factors, rule: Rule) -> Factors:
         """Roots inside the unit circle, a₀ = b₀ = 1 and ‖w‖ = 1; σ² takes up the scale."""
         factors = dict(factors)
         for name, power in (("ma", 1), ("ar", -1)):
-            c, gain = minimum_phase(factors[name])
+            c, gain = minimum_phase(factors[name], factors["activations"].dtype)
             # A fixed filter stays as given, and so must one whose gain cannot move.
             held = max(rule.held(name), rule.held("activations"))
             factors[name] = overlay(c, factors[name][:, :held])
@@ -213,31 +252,72 @@ class ARMANMF(Model):
         return unit_norm(factors, "templates", rule)
 
     def component(self, factors: Factors, index: int) -> Tensor:
-        tables = self._tables(factors["templates"])
-        B, A = (tables[name].response(factors[name][:, index].mT) for name in _FILTERS)
-        gains = factors["activations"][:, index, None]
-        return B / A * factors["templates"][:, :, index, None] * gains
+        w = factors["templates"]
+        B, A = (self._table(w).response(factors[name][:, index].mT) for name in _FILTERS)
+        return (B / A).to(w.dtype) * w[:, :, index, None] * factors["activations"][:, index, None]
 
 
-def _filter_step(
-    tile: FilteredTile, name: str, size: Tensor, last: Tensor, rule: Rule
-) -> tuple[Tensor, Tensor]:
+@dataclass(frozen=True)
+class _OnBands(ARMANMF):
+    """The same model for data pooled into bands, with the table pooled alike."""
+
+    table: Fourier = field(kw_only=True)
+
+    def _table(self, templates: Tensor) -> Fourier:
+        return self.table
+
+
+def _on_frames_of(data: Tiles, factors: Factors) -> Factors:
+    """The factors that have frames, cut or padded to those of `data`."""
+    last = factors["activations"].shape[-1] - 1
+    frames = torch.arange(data.frames, device=data.valid.device).clamp_max(last)
+    moved = {
+        name: x.index_select(-2 if name in _FILTERS else -1, frames)
+        for name, x in factors.items()
+        if name != "templates"
+    }
+    return moved | {"activations": moved["activations"] * data.valid}
+
+
+def _tile_step(
+    data: Tiles, table: Fourier, factors: Factors, rule: Rule, held: Mapping[str, int]
+) -> tuple[Factors, Tensor | None]:
+    """What moved in one tile, and its negative and positive sums for w, [2, n, R, F].
+
+    `held` counts the components of each factor that stay.
+    """
+    tile, moved = FilteredTile(data, table, factors), {}
+    if rule.learns("activations"):
+        gains = rule.update("activations", tile.gains, *tile.gain_sums())
+        tile.set_gains(overlay(gains, tile.gains[:, : held["activations"]]))
+        moved["activations"] = tile.gains
+    for name in _FILTERS:
+        if factors[name].shape[-2] > 1 and rule.learns(name):
+            moved |= _filter_step(tile, name, factors, rule.fast, held[name])
+    return moved, torch.stack(tile.template_sums()) if rule.learns("templates") else None
+
+
+def _filter_step(tile: FilteredTile, name: str, factors: Factors, fast: bool, held: int) -> Factors:
     """b ← Toe(w·D/A)⁻¹·Toe(w·N/A)·b,  or  a ← Toe(w·N·B/A²)⁻¹·Toe(w·D·B/A²)·a.
 
-    As they stand these diverge on real music. So each frame goes only the share `size`
-    [n, width] of the way, and stays where it was if its cost would rise; the share is then
-    halved for the next iteration. Fast updates add a part of the `last` move [n, R, taps, width].
-    Returns the next size and this move.
+    As they stand these diverge on real music. So each frame goes only a share of the way, its
+    `size`, and stays where it was if its cost would rise; the size is then halved.
+
+    A response is the square of its taps, so the whole way is up to twice the distance to the
+    minimum. Filters then swing about it, and magnify rounding. Fast updates go half of the way,
+    and add a part of the last move.
     """
-    old = tile.filters[name]
+    old, size = factors[name], factors[f"_{name}_size"]
     by_n, by_d = tile.lags(name)
     left, right = (by_d, by_n) if name == "ma" else (by_n, by_d)
-    move = (toeplitz_step(left, right, old.double()) - old) * size[:, None, :, None]
-    if rule.fast:
-        move = move + _FILTER_MOMENTUM * last.mT
+    move = toeplitz_move(left, right, old) * size[:, None, None]
+    if fast:
+        move = move / 2 + _FILTER_MOMENTUM * factors[f"_{name}_move"]
     # Bounded moves keep every response finite.
-    modest = move.square().sum(-1, keepdim=True) < 1e4 * old.square().sum(-1, keepdim=True)
-    new = old + move.where(modest, 0).to(old.dtype)
-    kept = tile.try_filter(name, overlay(new, old[:, : rule.held(name)]))
-    size = torch.where(kept, size * 1.5, size / 2).clamp(1e-3, 1)
-    return size, (tile.filters[name] - old).mT
+    modest = move.square().sum(-2, keepdim=True) < 1e4 * old.square().sum(-2, keepdim=True)
+    kept = tile.try_filter(name, overlay(old + move.where(modest, 0), old[:, :held]))
+    return {
+        name: tile.filters[name],
+        f"_{name}_size": torch.where(kept, size * 1.5, size / 2).clamp(1e-3, 1),
+        f"_{name}_move": tile.filters[name] - old,
+    }

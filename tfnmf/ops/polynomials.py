@@ -39,11 +39,11 @@ def is_stable(coefficients: Tensor) -> Tensor:
     return stable
 
 
-def minimum_phase(coefficients: Tensor) -> tuple[Tensor, Tensor]:
+def minimum_phase(coefficients: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Replace each root z outside the unit circle by 1/conj(z), and make c₀ = 1.
 
     Returns the new polynomials m [..., n + 1] and the gains g [...] with |c(ω)|² = g·|m(ω)|².
-    Visits the host.
+    Both are rounded to `dtype`. Visits the host.
     """
     c = coefficients.double()
     energy = c.square().sum(-1, keepdim=True)
@@ -57,7 +57,7 @@ def minimum_phase(coefficients: Tensor) -> tuple[Tensor, Tensor]:
     monic = monic.index_put((outside,), from_roots(zs / zs.abs().square().clamp_min(1)))
 
     # Rounding can push a root that sits on the circle back over it.
-    rounded = monic.to(coefficients.dtype)
+    rounded = monic.to(dtype)
     powers = torch.arange(c.shape[-1], device=c.device, dtype=c.dtype)
     for margin in (1e-7, 4e-7, 2e-6, 1e-5, 1e-4, 1e-3, 1e-2):
         stable = is_stable(rounded * (1 + 1e-8) ** powers)[..., None]
@@ -67,4 +67,4 @@ def minimum_phase(coefficients: Tensor) -> tuple[Tensor, Tensor]:
 
     # Reflection rescales the response evenly, and the response's mean is ‖c‖² (Parseval).
     gain = energy[..., 0] / rounded.double().square().sum(-1)
-    return rounded, gain.to(coefficients.dtype)
+    return rounded, gain.to(dtype)

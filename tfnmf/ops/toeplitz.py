@@ -1,25 +1,39 @@
-"""Batches of small symmetric Toeplitz systems."""
+"""Small symmetric Toeplitz systems, one for each frame. Frames lie on the last axis."""
 
 import torch
 from torch import Tensor
 
+_RIDGE = 1e-14  # Just above float64's rounding, it keeps a rank-deficient system solvable.
+
 
 def toeplitz(lags: Tensor) -> Tensor:
-    """[..., n] → [..., n, n], with entry (i, j) = lags[|i − j|]."""
-    mirrored = torch.cat([lags[..., 1:].flip(-1), lags], -1)
-    return mirrored.unfold(-1, lags.shape[-1], 1).flip(-1)
+    """[..., n, T] → [..., n, n, T], with entry (i, j) = lags[|i − j|]."""
+    index = torch.arange(lags.shape[-2], device=lags.device)
+    return lags[..., (index[:, None] - index).abs(), :]
 
 
-def toeplitz_step(left: Tensor, right: Tensor, x: Tensor) -> Tensor:
-    """Toe(left)⁻¹ · Toe(right) · x, all [..., n]. Where that is not finite, x stays.
+def toeplitz_solve(lags: Tensor, target: Tensor) -> Tensor:
+    """Toe(lags)⁻¹·target, all float64 [..., n, T]. It is zero where the lags are.
 
-    Computed as x + Toe(left)⁻¹ · Toe(right − left) · x: the same, but exact at a fixed point
-    however ill-conditioned the system is.
+    By Gauss-Jordan elimination, which needs no pivoting for a positive definite matrix. Unlike a
+    library's solver, it runs along the frames, and a compiler can fuse it.
     """
-    usable = left[..., :1] > 0
-    level = torch.where(usable, left[..., :1], 1)
-    change = toeplitz(torch.where(usable, right - left, 0) / level) @ x[..., None]
-    # The ridge, just above float64's rounding, keeps an empty or rank-deficient system solvable.
-    ridge = 1e-14 * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-    moved = x + torch.linalg.solve_ex(toeplitz(left / level) + ridge, change).result[..., 0]
-    return torch.where(moved.isfinite().all(-1, keepdim=True), moved, x)
+    usable = lags[..., :1, :] > 0
+    level = lags[..., :1, :].where(usable, 1)
+    unit = torch.cat([torch.full_like(level, 1 + _RIDGE), lags[..., 1:, :] / level], -2)
+    rows = torch.cat([toeplitz(unit), (target.where(usable, 0) / level)[..., None, :]], -2)
+    for _ in range(lags.shape[-2]):
+        # The first column is cleared and dropped, and its row goes to the bottom.
+        pivot = rows[..., :1, 1:, :] / rows[..., :1, :1, :]
+        others = torch.addcmul(rows[..., 1:, 1:, :], rows[..., 1:, :1, :], pivot, value=-1)
+        rows = torch.cat([others, pivot], -3)
+    return rows[..., 0, :]
+
+
+def toeplitz_move(left: Tensor, right: Tensor, x: Tensor) -> Tensor:
+    """Toe(left)⁻¹·Toe(right)·x − x, all [..., n, T].
+
+    Computed as Toe(left)⁻¹·Toe(right − left)·x: the same, but exact at a fixed point however
+    ill-conditioned the system is.
+    """
+    return toeplitz_solve(left, (toeplitz(right - left) * x[..., None, :, :]).sum(-2))

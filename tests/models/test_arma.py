@@ -1,0 +1,67 @@
+"""What is special to ARMA: its start, and how little it lets rounding grow."""
+
+import math
+
+import pytest
+import scipy.linalg
+import torch
+
+import tfnmf
+from tests.models.cases import assert_near, assert_sound, data
+from tfnmf.models import arma
+
+
+def plucked_notes():
+    """A power spectrogram [257, 126] that spans 80 dB."""
+    t, k = torch.arange(8000) / 16000, torch.arange(1, 9)[:, None]
+    notes = [
+        (2 * math.pi * k * hz * t).sin() * (-3 * k * t).exp() / k for hz in (220, 262, 330, 196)
+    ]
+    noise = torch.randn(32000, generator=torch.Generator().manual_seed(0))
+    return tfnmf.STFT(512, 256, power=2)(torch.cat(notes, 1).sum(0) + 1e-3 * noise)
+
+
+def distance(fit, other):
+    return (fit.reconstruct() - other.reconstruct()).norm() / other.reconstruct().norm()
+
+
+def test_padding_and_threads_move_a_float32_fit_by_under_a_thousandth(monkeypatch):
+    V, model, options = plucked_notes(), tfnmf.ARMANMF(2), {"n_iter": 100, "tol": 0}
+    alone = model.fit(V[:, :80], **options)
+    padded = model.fit(torch.stack([V, V.flip(1)]), lengths=[80, 126], **options)[0]
+    assert distance(padded, alone) < 1e-3
+    twice = torch.cat([V, V], 1)[:129, :160]
+    one = model.fit(twice, **options)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    assert distance(model.fit(twice, **options), one) < 1e-3
+
+
+def test_the_first_filters_predict_the_templates_and_leave_the_nmf_as_it_was():
+    V = plucked_notes().double()
+    first, flat = (tfnmf.ARMANMF(2, order).fit(V, n_iter=0) for order in (3, 0))
+    assert_near(first.reconstruct(), flat.reconstruct(), 1e-6)
+    for template, ar in zip(flat.factors["templates"].T, first.factors["ar"][:, 5], strict=True):
+        lags = (
+            torch.arange(4)[:, None] * torch.arange(257).double() * math.pi / 256
+        ).cos() @ template
+        assert_near(-ar[1:] / ar[0], scipy.linalg.solve_toeplitz(lags[:3], lags[1:]), 1e-3)
+
+
+@pytest.mark.parametrize("beta", [0, 0.5, 2])
+def test_steps_on_bands_improve_a_long_items_start(beta, monkeypatch):
+    monkeypatch.setattr(arma, "_PREVIEW_STEPS", 10)
+    monkeypatch.setattr(arma, "_BAND_STEPS", 5)
+    V, model = data(2, 257, 560, dtype=torch.float64), tfnmf.ARMANMF(1, 2, beta=beta)
+    V[1, :, :100] = 0
+    batch = model.fit(V, n_iter=0, lengths=[560, 515])
+    assert_sound(batch)
+    alone = model.fit(V[1, :, :515], n_iter=0)
+    assert_near(batch[1].reconstruct(), alone.reconstruct(), 1e-6)
+    monkeypatch.setattr(arma, "_BAND_STEPS", 0)
+    assert alone.cost < 0.9 * model.fit(V[1, :, :515], n_iter=0).cost
+
+
+def test_a_long_silence_stays_silent():
+    fit = tfnmf.ARMANMF(1, 2).fit(torch.zeros(257, 512))
+    assert_sound(fit)
+    assert not fit.reconstruct().any()
