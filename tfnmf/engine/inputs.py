@@ -14,7 +14,7 @@ from tfnmf.errors import InputError
 if TYPE_CHECKING:
     from tfnmf.engine.model import Model
 
-COMPONENT_AXES = ("rank", "excitations", "filters")
+COMPONENT_AXES = ("rank", "excitations", "filters", "spectra")
 """Axes along which a given factor may be shorter than the model's."""
 
 

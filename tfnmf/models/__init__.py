@@ -3,6 +3,7 @@
 from tfnmf.engine import Model
 from tfnmf.models.arma import ARMANMF
 from tfnmf.models.convolutive import ConvolutiveNMF
+from tfnmf.models.lead import LeadNMF
 from tfnmf.models.markov import MarkovNMF
 from tfnmf.models.nmf import NMF
 from tfnmf.models.registry import MODELS, check_registered, load, register
@@ -14,6 +15,7 @@ __all__ = [
     "MODELS",
     "NMF",
     "ConvolutiveNMF",
+    "LeadNMF",
     "MarkovNMF",
     "ShiftedNMF",
     "ShiftedSourceFilterNMF",
@@ -31,5 +33,6 @@ _CLASSES: tuple[type[Model], ...] = (
     ShiftedNMF,
     ShiftedSourceFilterNMF,
     ConvolutiveNMF,
+    LeadNMF,
 )
 MODELS.registered.update({model.name: model for model in _CLASSES})

@@ -6,15 +6,33 @@ from torch import Tensor
 _VALLEY = 0.01  # Between the teeth, so that learning can still fill in what is there.
 
 
-def linear_combs(fundamentals: Tensor, bins: int) -> Tensor:
-    """Teeth at the multiples of each fundamental [...], given in bins → [..., bins]."""
+def linear_teeth(
+    fundamentals: Tensor, bins: int, spread: Tensor | float = 0.006
+) -> tuple[Tensor, Tensor]:
+    """Peaks of height 1 at the multiples of each fundamental [...], given in bins.
+
+    A peak is a window's main lobe, widened by the fraction `spread` of its frequency to cover
+    mistuning. Returns them and the number of the nearest harmonic, [..., bins] each.
+    """
     k = torch.arange(bins, dtype=fundamentals.dtype, device=fundamentals.device)
     spacing = fundamentals[..., None]
     harmonic = (k / spacing).round().clamp_min(1)
-    # A window's main lobe, widened to cover the mistuning between neighbouring fundamentals.
-    width = 0.9 + 0.006 * k
-    teeth = torch.exp(-0.5 * ((k - harmonic * spacing) / width).square().clamp_max(60))
+    width = 0.9 + spread * k
+    return torch.exp(-0.5 * ((k - harmonic * spacing) / width).square().clamp_max(60)), harmonic
+
+
+def linear_combs(fundamentals: Tensor, bins: int) -> Tensor:
+    """Teeth of height 1/n at the harmonics n of each fundamental [...] → [..., bins]."""
+    teeth, harmonic = linear_teeth(fundamentals, bins)
     return (teeth + _VALLEY) / harmonic
+
+
+def linear_sieve(fundamentals: Tensor, bins: int) -> Tensor:
+    """Positive at the first 12 harmonics of each fundamental [...], negative between."""
+    k = torch.arange(bins, dtype=fundamentals.dtype, device=fundamentals.device)
+    harmonic = (k / fundamentals[..., None]).clamp(0.25, 12.75)
+    sieve = torch.cos(2 * torch.pi * harmonic) / harmonic.clamp_min(1).sqrt()
+    return sieve / sieve.relu().norm(dim=-1, keepdim=True).clamp_min(1)
 
 
 def log_comb(bins: int, bins_per_octave: int, origin: int, like: Tensor) -> Tensor:

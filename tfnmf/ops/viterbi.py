@@ -14,7 +14,8 @@ def _row(legs: Tensor, state: Tensor) -> Tensor:
 def viterbi(costs: Tensor, moves: Tensor, entry: Tensor, valid: Tensor) -> Tensor:
     """Minimise entry[s₀] + Σ_t costs[s_t, t] + Σ_t moves[s_(t−1), s_t] over paths s.
 
-    costs: [..., S, T]; moves: [S, S] and entry: [S], infinite where forbidden;
+    costs: [..., S, T]; moves: [S, S], or [..., S, S, T − 1] if they change with time, and
+    entry: [S], both infinite where forbidden;
     valid: broadcasts to [..., T], true on the frames that count. They come first, and the path
     rests in its last state on the others. Returns the path, int64 [..., T].
     """
@@ -22,7 +23,7 @@ def viterbi(costs: Tensor, moves: Tensor, entry: Tensor, valid: Tensor) -> Tenso
     rest = torch.eye(states, dtype=costs.dtype, device=costs.device).log().neg()[..., None]
     # legs[..., i, j, t]: the cost of being in state j at frame t after state i.
     first = (entry[:, None] + costs[..., :1])[..., None, :, :]
-    later = moves[..., None] + costs[..., None, :, 1:]
+    later = (moves[..., None] if moves.ndim == 2 else moves) + costs[..., None, :, 1:]
     legs = torch.cat([first.expand(*later.shape[:-1], 1), later], -1)
     legs = torch.where(valid[..., None, None, :], legs, rest)
 
