@@ -8,7 +8,6 @@ from safetensors.torch import load_file, save_file
 import tfnmf
 from tests.models.cases import data
 from tfnmf.engine import read_info
-from tfnmf.models import MODELS
 
 FIXTURES = Path(__file__).parent / "format_1"
 
@@ -27,7 +26,7 @@ def test_the_stft_and_info_come_back(stored):
     assert fit.info == read_info(stored) == {"source": "日本語.flac"}
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", sorted(path.stem for path in FIXTURES.iterdir()))
 def test_version_1_files_open(name):
     fit = tfnmf.load(FIXTURES / f"{name}.safetensors")
     assert fit.model.name == name

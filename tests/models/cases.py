@@ -8,6 +8,7 @@ import torch
 
 import tfnmf
 from tfnmf.models.contract import example
+from tfnmf.ops.harmonics import bumps
 
 CASES = {
     "nmf": tfnmf.NMF(3),
@@ -20,6 +21,8 @@ CASES = {
     "shifted": tfnmf.ShiftedNMF(2, shifts=4),
     "shifted_source_filter": tfnmf.ShiftedSourceFilterNMF(2, 2, shifts=3, harmonic=True),
     "convolutive": tfnmf.ConvolutiveNMF(2, frames=3),
+    "lead": tfnmf.LeadNMF(2, 2, filter_bands=4, highest=400, bin_hz=40, preference=0),
+    "lead-preferred": tfnmf.LeadNMF(2, 2, filter_bands=4, highest=400, bin_hz=40),
 }
 data = example
 
@@ -61,6 +64,22 @@ def _later(x, steps):
     return torch.cat([x.new_zeros(steps), x[: len(x) - steps]])
 
 
+def literal_lead(model, f):
+    k = torch.arange(len(f["templates"]), dtype=torch.float64)
+    envelopes = f["filters"] @ bumps(len(k), model.filter_bands, None, k)
+    frames = []
+    for (cents,), (glide,), g in zip(
+        f["pitches"].T.tolist(), f["glides"].T.tolist(), f["activations"].T, strict=True
+    ):
+        spacing = 440 * 2 ** ((cents - 6900) / 1200) / model.bin_hz
+        n = (k / spacing).round().clamp_min(1)
+        width = 0.9 + k * (0.003 + math.log(2) * glide / 1200 / model.bin_hz / 4)
+        comb = (torch.exp(-(((k - n * spacing) / width) ** 2) / 2) + 0.025) / n.sqrt()
+        lead = (cents > 0) * comb * (g[: model.filters] @ envelopes)
+        frames.append(lead + f["templates"] @ g[model.filters :])
+    return torch.stack(frames, 1)
+
+
 def literal_spectrogram(model, f):
     """L [F, T] for one item, summed term by term from the model's equation."""
     g = f["activations"]
@@ -68,6 +87,8 @@ def literal_spectrogram(model, f):
         w = f["templates"]
         shape = power_response(f["ma"], len(w)) / power_response(f["ar"], len(w))
         return torch.einsum("fr,rt,rtf->ft", w, g, shape)
+    if model.name == "lead":
+        return literal_lead(model, f)
     if model.name == "markov":
         return sum(f["templates"][:, r, f["states"][r]] * g[r] for r in range(len(g)))
     if model.name == "convolutive":
@@ -92,6 +113,8 @@ def random_factors(model, bins, frames, seed=0):
         value = torch.rand([sizes[a] for a in axes], generator=generator, dtype=torch.float64)
         if name == "states":
             factors[name] = (value * model.states).long()
+        elif name in ("pitches", "glides"):
+            factors[name] = (value * 6000).long() * (value > 0.5)
         elif name in ("ar", "ma"):
             factors[name] = torch.cat(
                 [torch.ones_like(value[..., :1]), 0.5 * value[..., 1:] - 0.25], -1

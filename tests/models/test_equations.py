@@ -47,7 +47,7 @@ LINEAR = [
     for case, model in CASES.items()
     if "-" not in case
     for name in model.axes
-    if name not in ("ar", "ma", "states")
+    if name not in ("ar", "ma", *model.paths)
 ]
 
 
@@ -61,12 +61,13 @@ def test_the_one_rule(case, name, beta):
     theta = factors[name].clone().requires_grad_()
     N, D = parts(model, factors)
 
-    # L is linear in θ, so ∂L/∂θ is L with θ set to one entry at a time.
+    # L is affine in θ, so ∂L/∂θ is what L gains from one entry of θ at a time.
+    rest = literal_spectrogram(model, factors | {name: torch.zeros_like(theta)})
     negative, positive = torch.zeros_like(theta), torch.zeros_like(theta)
     for index in np.ndindex(theta.shape):
         unit = torch.zeros_like(theta)
         unit[index] = 1
-        slope = literal_spectrogram(model, factors | {name: unit})
+        slope = literal_spectrogram(model, factors | {name: unit}) - rest
         negative[index], positive[index] = (slope * N).sum(), (slope * D).sum()
 
     cost = divergence(V, literal_spectrogram(model, factors | {name: theta}), beta).sum()

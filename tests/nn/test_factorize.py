@@ -19,6 +19,7 @@ CASES = [
     tfnmf.ShiftedNMF(2, 3),
     tfnmf.ShiftedSourceFilterNMF(1, 2, 3),
     tfnmf.ConvolutiveNMF(2, 2),
+    tfnmf.LeadNMF(2, 2, filter_bands=3, highest=400, bin_hz=60),
 ]
 VARIANTS = [
     tfnmf.NMF(2, beta=0),
@@ -190,7 +191,7 @@ def test_gpu_agrees_with_the_cpu(model):
     torch.testing.assert_close(layer.cuda()(V.cuda()).cpu(), expected, rtol=1e-2, atol=1e-4)
 
 
-STREAMED = [m for m in CASES + VARIANTS[:3] if m.name != "convolutive"]
+STREAMED = [m for m in CASES + VARIANTS[:3] if m.name not in ("convolutive", "lead")]
 
 
 @pytest.mark.parametrize("model", STREAMED, ids=str)
