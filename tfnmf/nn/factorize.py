@@ -145,7 +145,7 @@ class Factorize(nn.Module):
         return fit.components() if self.output == "components" else masks(fit.components())
 
     def _check(self, V: Tensor) -> None:
-        for spectra in (getattr(self, name) for name in self._names):
+        for spectra in (getattr(self, n) for n in self._names if "bins" in self.model.axes[n]):
             if V.ndim < 2 or V.shape[-2] != len(spectra):
                 made_by = f" (it was learned with {self.stft})" if self.stft else ""
                 raise InputError(
@@ -223,7 +223,7 @@ def _checked_spectra(model: Model, dictionary: Any, stft: STFT | None) -> Factor
             )
         whole_numbers = not (tensor.is_floating_point() or tensor.is_complex())
         spectra[name] = tensor.float() if whole_numbers else tensor.clone()
-    first = next(iter(spectra.values()))
+    first = spectra[max(spectra, key=lambda name: "bins" in model.axes[name])]
     try:
         batch = as_batch(model, torch.ones(len(first), 1, device=first.device), fixed=spectra)
         if not first.is_meta:

@@ -55,7 +55,9 @@ class MelodyTracker:
         block: the frames for which all pitches are held at once.
         """
         octaves, salience, cues = self.candidates(V, valid, block)
-        odds = _BIAS + sum(WEIGHTS[name] * cue for name, cue in cues.items())
+        odds = sum(
+            (WEIGHTS[name] * cue for name, cue in cues.items()), salience.new_full((), _BIAS)
+        )
 
         # A melody stays near its own centre, which its surest frames give.
         sure = salience.square() * odds.softmax(1) * (odds.amax(1, keepdim=True) / 2).exp() * valid

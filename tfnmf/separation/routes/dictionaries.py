@@ -45,7 +45,7 @@ class Dictionaries(Route):
         check(self.sized(model), stft)
 
     def sized(self, model: Model) -> Model:
-        if "rank" not in model.sizes():
+        if not _joins(model):
             return model
         return replace(model, rank=sum(map(len, self._groups.values())))  # type: ignore[call-arg]
 
@@ -90,10 +90,10 @@ def check_dictionaries(dictionaries: Mapping[str, Fit], free: int) -> None:
         if fit.cost.ndim:
             raise InputError(f"dictionary {name!r} holds a batch; choose one item, as fit[0]")
     (first_name, first), *others = dictionaries.items()
-    if "rank" not in first.model.sizes() and (others or free):
+    if not _joins(first.model) and (others or free):
         raise InputError(
-            f"a {first.model.name} dictionary can only be used alone, since its filters apply to "
-            "every excitation; learn with model=nmf to combine dictionaries or add free components"
+            f"a {first.model.name} dictionary can only be used alone, since its components share "
+            "their factors; learn with model=nmf to combine dictionaries or add free components"
         )
     for name, fit in others:
         ours, theirs = _shaping(first), _shaping(fit)
@@ -103,6 +103,11 @@ def check_dictionaries(dictionaries: Mapping[str, Fit], free: int) -> None:
                     f"dictionary {first_name!r} has {key}={value} but {name!r} has "
                     f"{key}={theirs.get(key)}; learn them with the same settings"
                 )
+
+
+def _joins(model: Model) -> bool:
+    """Whether its components are a list, which another dictionary's can extend."""
+    return all("rank" in axes for axes in model.axes.values())
 
 
 def _shaping(fit: Fit) -> dict[str, object]:
