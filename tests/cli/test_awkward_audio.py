@@ -8,8 +8,8 @@ import pytest
 import soundfile
 
 from tests.corpus.helpers import QUICK, RATE, sound, table, write
+from tests.models.cases import SPECTROGRAM_MODELS
 from tfnmf import load_audio
-from tfnmf.models import MODELS
 
 
 def summed_stems(folder):
@@ -32,7 +32,7 @@ def test_every_public_format_separates(tfnmf, shared):
         np.testing.assert_allclose(total, audio.T, atol=1e-5, err_msg=name)
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", SPECTROGRAM_MODELS)
 def test_odd_recordings_come_back_whole(tfnmf, model):
     tone = sound(0.3)
     recordings = {

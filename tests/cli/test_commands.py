@@ -13,12 +13,12 @@ import soundfile
 import torch
 
 from tests.corpus.helpers import QUICK, RATE, ROOT, sound, table, write, written
+from tests.models.cases import SPECTROGRAM_MODELS
 from tfnmf import load
 from tfnmf.cli.commands import COMMANDS
 from tfnmf.cli.commands.demo import make_parts
 from tfnmf.cli.schema import Config
 from tfnmf.corpus import decompose
-from tfnmf.models import MODELS
 
 AWKWARD = [
     "Été (live), take=2 [a] & b's #1 ${x}.wav",
@@ -38,7 +38,7 @@ def linked_files(page):
     return {(Path(page).parent / unquote(link)).resolve(strict=True) for link in links}
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", SPECTROGRAM_MODELS)
 def test_python_and_the_command_line_choose_the_same_spectrogram(tfnmf, name):
     tfnmf("decompose", "song.wav", "output=typed", f"model={name}", "fit.n_iter=0")
     typed = load("typed/song.wav.safetensors")
@@ -71,7 +71,7 @@ def test_the_manual_names_every_setting():
             assert f"`{key}" in manual or key == "runner.name", key
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", SPECTROGRAM_MODELS)
 def test_every_model_separates_into_stems_that_sum_to_the_input(tfnmf, name):
     tfnmf("separate", "song.wav", "output=out", f"model={name}", "fit.n_iter=5", "report=false")
     fit, stems = load("out/song.wav.safetensors"), stems_in("out/song.wav")

@@ -141,6 +141,8 @@ class _Mode(TorchDispatchMode):
         if cards.tf32 and name in PRODUCTS:
             pair = slice(PRODUCTS[name], PRODUCTS[name] + 2)
             plain[pair] = map(rounded_as_tf32, plain[pair])
+        if name == "_conj":  # Below this mode, kernels would ignore the mark of a lazy conjugate.
+            return OnCard(plain[0].conj_physical(), target)
         result = func(*plain, **options)
         if target.type == "cpu":
             return result

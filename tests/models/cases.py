@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 import tfnmf
+from tfnmf.models import MODELS
 from tfnmf.models.contract import example
 from tfnmf.ops.harmonics import bumps
 
@@ -25,6 +26,9 @@ CASES = {
     "lead-preferred": tfnmf.LeadNMF(2, 2, filter_bands=4, highest=400, bin_hz=40),
 }
 data = example
+
+# FastMNMF fits several channels' complex spectra, and has tests of its own.
+SPECTROGRAM_MODELS = [name for name in MODELS if name != "fastmnmf"]
 
 
 def at_beta(model, beta):

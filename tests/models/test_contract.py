@@ -7,6 +7,7 @@ import torch
 import tfnmf
 from tests.models.cases import (
     CASES,
+    SPECTROGRAM_MODELS,
     assert_near,
     assert_sound,
     at_beta,
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.parametrize("model", CASES.values(), ids=CASES)
 
 
 def test_every_model_has_a_case(model):
-    assert {case.name for case in CASES.values()} == set(MODELS)
+    assert {case.name for case in CASES.values()} == set(SPECTROGRAM_MODELS)
     assert MODELS[model.name](**model.settings()) == model
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 import tfnmf
+from tests.models.cases import SPECTROGRAM_MODELS
 from tfnmf import InputError
-from tfnmf.models import MODELS
 from tfnmf.nn import BetaDivergence, Factorize
 
 CASES = [
@@ -48,7 +48,7 @@ def gradcheck(function, *inputs):
 
 
 def test_every_model_has_a_case():
-    assert {model.name for model in CASES} == set(MODELS)
+    assert {model.name for model in CASES} == set(SPECTROGRAM_MODELS)
 
 
 @each_model

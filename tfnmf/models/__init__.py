@@ -3,6 +3,7 @@
 from tfnmf.engine import Model
 from tfnmf.models.arma import ARMANMF
 from tfnmf.models.convolutive import ConvolutiveNMF
+from tfnmf.models.fastmnmf import FastMNMF
 from tfnmf.models.lead import LeadNMF
 from tfnmf.models.markov import MarkovNMF
 from tfnmf.models.nmf import NMF
@@ -15,6 +16,7 @@ __all__ = [
     "MODELS",
     "NMF",
     "ConvolutiveNMF",
+    "FastMNMF",
     "LeadNMF",
     "MarkovNMF",
     "ShiftedNMF",
@@ -34,5 +36,6 @@ _CLASSES: tuple[type[Model], ...] = (
     ShiftedSourceFilterNMF,
     ConvolutiveNMF,
     LeadNMF,
+    FastMNMF,
 )
 MODELS.registered.update({model.name: model for model in _CLASSES})

@@ -52,7 +52,8 @@ class Plan:
     def fit(self, route: Route, V: Tensor, stft: STFT, **keywords: Any) -> Fit:
         """Fit what `route` made of one recording or of a batch."""
         model, given = route.start(self.model, stft, V)
-        return model.fit(V, stft=stft, **asdict(self.options) | given | keywords)
+        usual: dict[str, Any] = {**asdict(self.options), "stft": stft}
+        return model.fit(V, **usual | given | keywords)
 
     def fit_alone(self, recording: Recording, **keywords: Any) -> tuple[Fit, Route]:
         """One recording's fit, and the route that is to split it."""

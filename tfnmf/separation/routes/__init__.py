@@ -6,8 +6,9 @@ from tfnmf.separation.routes.components import Components
 from tfnmf.separation.routes.dictionaries import Dictionaries
 from tfnmf.separation.routes.percussion import Percussion
 from tfnmf.separation.routes.score import Score
+from tfnmf.separation.routes.spatial import Spatial
 
 __all__ = ["ROUTES", "Recording", "Route"]
 
-ROUTES: tuple[type[Route], ...] = (Score, Dictionaries, Percussion, Blind, Components)
+ROUTES: tuple[type[Route], ...] = (Score, Dictionaries, Percussion, Spatial, Blind, Components)
 """The first that is asked for is taken."""

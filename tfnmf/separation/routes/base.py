@@ -111,7 +111,7 @@ class Route(ABC):
         return spectrogram(audio, stft, samples=samples + 1, device=recording.device), self
 
     def start(self, model: Model, stft: STFT, V: Tensor) -> tuple[Model, dict[str, Any]]:
-        """The model to fit to V (one item or a batch), and the `fixed` or `init` of its `fit`."""
+        """The model to fit to V (one item or a batch), and keywords of its `fit`, as `init`."""
         return model, {}
 
     # How it splits it.

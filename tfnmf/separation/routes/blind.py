@@ -1,18 +1,26 @@
 """A given number of sources, found by grouping the components."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from tfnmf.audio import STFT
 from tfnmf.engine import Fit, Model
 from tfnmf.errors import InputError
+from tfnmf.models.fastmnmf.model import MAX_CHANNELS
 from tfnmf.separation.grouping import MAX_COMPONENTS, blind_shares
 from tfnmf.separation.profile import Profile
 from tfnmf.separation.routes.base import LONG_WINDOW, Defaults, Pools, Recording, Route
+from tfnmf.separation.spatial_cues import arrivals_differ, glance
 from tfnmf.separation.split import Split
 
 if TYPE_CHECKING:
     from tfnmf.separation.separator import Separator
+
+_HINT = (
+    "Sounds reach the channels at different times, as with microphones in a room: "
+    "spatial=true should separate them better."
+)
 
 
 class Blind(Route):
@@ -27,6 +35,10 @@ class Blind(Route):
         assert isinstance(self.asked.sources, int)
         return self.asked.sources
 
+    @property
+    def names(self) -> list[str]:
+        return [f"source_{index + 1}" for index in range(self.count)]
+
     def defaults(self) -> Defaults:
         return Defaults(components=min(16 * self.count, 128), stft=LONG_WINDOW)
 
@@ -38,8 +50,14 @@ class Blind(Route):
     def split(self, fit: Fit, recording: Recording) -> Split:
         self._check_size(fit.n_components)
         profile = Profile.of(fit, recording.audio(None), recording.sample_rate)
-        names = [f"source_{index + 1}" for index in range(self.count)]
-        return Split.of_shares(fit, names, blind_shares(profile, self.count), profile.levels)
+        split = Split.of_shares(fit, self.names, blind_shares(profile, self.count), profile.levels)
+        return replace(split, remarks=self.remarks(recording))
+
+    def remarks(self, recording: Recording) -> list[str]:
+        if self.count == 1 or not 2 <= recording.channels <= MAX_CHANNELS:
+            return []
+        sample = glance(recording.audio(None), recording.sample_rate, recording.samples)
+        return [_HINT] if arrivals_differ(sample) else []
 
     def references(self, names: Sequence[str]) -> tuple[dict[str, Any], Pools]:
         if self.count != len(names):

@@ -1,0 +1,223 @@
+"""The model and its updates (Sekiguchi, Nugraha, Bando and Yoshii, 2019)."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from tfnmf.audio.stft import STFT
+from tfnmf.engine.inputs import Batch, as_tensor
+from tfnmf.engine.loop import Stop
+from tfnmf.engine.model import Model
+from tfnmf.engine.result import Fit
+from tfnmf.engine.rule import TINY, Factors, Rule
+from tfnmf.engine.settings import whole_number
+from tfnmf.engine.start import Start
+from tfnmf.engine.tiles import Tiles
+from tfnmf.errors import InputError
+from tfnmf.models.fastmnmf.channels import Channels
+from tfnmf.models.fastmnmf.result import SpatialFit
+from tfnmf.models.fastmnmf.start import first_factors
+from tfnmf.ops.hermitian import projected, squared
+
+MAX_CHANNELS = 8
+
+
+def check_channels(channels: int) -> None:
+    if channels == 1:
+        raise InputError("it is mono, and spatial separation needs two channels or more")
+    if channels > MAX_CHANNELS:
+        raise InputError(
+            f"it has {channels} channels, and spatial separation takes at most {MAX_CHANNELS}"
+        )
+
+
+@dataclass(frozen=True)
+class FastMNMF(Model):
+    """Sources of low rank, mixed anew in each bin. It fits complex spectra x [..., M, F, T].
+
+        V[m,f,t] = |mixing[f]⁻¹·x[f,t]|²_m        L[m,f,t] = Σ_n weights[f,n,m]·λ[n,f,t]
+        λ[n,f,t] = Σ_r templates[f,n,r]·activations[n,r,t]
+        cost = Σ (V/L + log L) + T·Σ_f log|det mixing[f]|², less what a perfect model would reach
+
+    Args:
+        sources: how many there are. They may outnumber the channels.
+        rank: the components of each source.
+        channels: M. `fit` takes it from the spectra.
+    """
+
+    sources: int = 2
+    rank: int = 24
+    channels: int | None = field(default=None, kw_only=True)
+    beta: float = field(default=0.0, kw_only=True)
+
+    name: ClassVar = "fastmnmf"
+    axes: ClassVar = {
+        "templates": ("bins", "sources", "rank"),
+        "activations": ("sources", "rank", "time"),
+        "weights": ("bins", "sources", "channels"),
+        "mixing": ("bins", "channels", "channels", "real_imaginary"),
+    }
+    extrapolated: ClassVar = ()  # Momentum lowers the cost sooner, but separates worse.
+    signed: ClassVar = ("mixing",)
+    usual_power: ClassVar = 2.0
+    result_type: ClassVar = SpatialFit
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_sizes("sources", "rank")
+        if self.channels is not None:
+            self._keep("channels", whole_number("channels", self.channels, 2, MAX_CHANNELS))
+        if self.beta != 0:
+            raise InputError(f"FastMNMF's divergence is Itakura-Saito (beta=0), not {self.beta:g}")
+
+    def fit(self, V: Any, **options: Any) -> Fit:
+        """As `Model.fit`, of complex spectra [..., channels, F, T], and with no mask."""
+        spectra = as_tensor("V", V)
+        model = replace(self, channels=self.channels or _channels_of(spectra))
+        return Model.fit(model, spectra, **options)
+
+    def observed(self, V: Tensor) -> tuple[Tensor, Tensor]:
+        if _channels_of(V) != self.channels:
+            raise InputError(f"V has {V.shape[-3]} channels, but channels={self.channels}")
+        return sum((squared(x) / V.shape[-3] for x in V.unbind(-3)), V.real.new_zeros(())), V
+
+    def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
+        model = super().check_input(bins, frames, stft)
+        if stft and not (stft.is_linear and stft.power == 2):
+            raise InputError("FastMNMF needs a linear frequency axis and power=2: use stft=power")
+        return model
+
+    def check_given(self, name: str, value: Tensor) -> None:
+        if name == "mixing":
+            matrices = torch.view_as_complex(value.double().contiguous())
+            if torch.linalg.inv_ex(matrices).info.any():
+                raise InputError("a mixing matrix is singular")
+
+    def tile(self, batch: Batch) -> Channels:
+        if batch.mask is not None:
+            raise InputError("FastMNMF cannot leave bins out; leave mask= out")
+        assert batch.spectra is not None
+        return Channels.beside(super().tile(batch), batch.spectra)
+
+    def sizes(self) -> dict[str, int]:
+        own = {"sources": self.sources, "rank": self.rank, "channels": self.channels or 2}
+        return own | {"real_imaginary": 2}
+
+    @property
+    def n_components(self) -> int:
+        return self.sources
+
+    @property
+    def depth(self) -> int:
+        return self.sizes()["channels"]
+
+    def start(self, start: Start) -> Factors:
+        assert isinstance(start.data, Channels)
+        factors = first_factors(start, start.data, self.sources, self.rank)
+        factors = _normalised(factors) if start.given else factors
+        return {name: start.impose(name, value) for name, value in factors.items()}
+
+    def usual_stop(self, start: Start) -> Stop:
+        return Stop(3e-3)
+
+    def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
+        """Itakura-Saito NMF of the M demixed spectrograms, whose atoms g·w are tied. Then Q."""
+        assert isinstance(data, Channels)
+        Q = data.demixing(factors["mixing"])
+        demixed = data.demixed(Q)
+        if rule.learns("activations"):
+            old = factors["activations"]
+            sums = (x.unflatten(1, old.shape[1:3]) for x in demixed.gain_sums(*_terms(factors)))
+            factors = factors | {"activations": rule.update("activations", old, *sums)}
+        if rule.learns("templates") or rule.learns("weights"):
+            factors = factors | _updated_atoms(factors, demixed, rule)
+        if rule.learns("mixing"):
+            models = demixed.models(*_terms(factors))
+            U = data.moments(data.unstacked(L.reciprocal_()) for L in models)
+            factors = factors | {"mixing": data.mixing(projected(Q, U.to(torch.cdouble)))}
+        return factors
+
+    def divergence(self, factors: Factors, data: Tiles) -> Tensor:
+        assert isinstance(data, Channels)
+        Q = data.demixing(factors["mixing"])
+        demixed = data.demixed(Q)
+        tiles = zip(demixed.values, demixed.models(*_terms(factors)), strict=True)
+        misfit = data.total([(V / L + L.log()).sum(1) for V, L in tiles])
+        volume = 2 * data.lengths * torch.linalg.slogdet(Q).logabsdet.sum(1)
+        return (misfit - volume - data.least).clamp_min(0)
+
+    def finish(self, factors: Factors, rule: Rule) -> Factors:
+        return factors if rule.fixed else _normalised(factors)
+
+    def component(self, factors: Factors, index: int) -> Tensor:
+        """The source's power, as a mean over the channels."""
+        gain = (factors["weights"][:, :, index] * _column_powers(factors)).sum(-1, True)
+        return (gain * factors["templates"][:, :, index]) @ factors["activations"][:, index]
+
+
+def _channels_of(spectra: Tensor) -> int:
+    if not spectra.is_complex() or spectra.ndim < 3:
+        raise InputError(
+            "FastMNMF fits complex spectra [..., channels, bins, frames], as from STFT.complex, "
+            f"not {spectra.dtype} {list(spectra.shape)}. To separate a recording with it, "
+            "ask for sources=N spatial=true"
+        )
+    check_channels(spectra.shape[-3])
+    return spectra.shape[-3]
+
+
+def _tied(factors: Factors) -> tuple[Tensor, Tensor]:
+    """The templates [B, N, R, 1, F] and the weights [B, N, 1, M, F], whose product is the atoms."""
+    W, g = (factors[name].movedim(1, -1).contiguous() for name in ("templates", "weights"))
+    return W[:, :, :, None], g[:, :, None]
+
+
+def _terms(factors: Factors) -> tuple[Tensor, Tensor]:
+    """The atoms [B, N·R, M·F] and the gains [B, N·R, T]."""
+    W, g = _tied(factors)
+    return (W * g).flatten(3).flatten(1, 2), factors["activations"].flatten(1, 2)
+
+
+def _updated_atoms(factors: Factors, demixed: Tiles, rule: Rule) -> Factors:
+    """Both from one pass, which gives the bound Σ (negative·a₀²/a + positive·a) on the atoms a.
+
+    w ← w·(Σ_m g·negative / Σ_m g·positive)^γ
+    g ← g·(Σ_r (w₀²/w)·negative / Σ_r w·positive)^γ
+    """
+    W, g = _tied(factors)
+    shape = torch.broadcast_shapes(W.shape, g.shape)
+    negative, positive = (x.view(shape) for x in demixed.atom_sums(*_terms(factors)))
+    templates, weights = factors["templates"], factors["weights"]
+    if rule.learns("templates"):
+        sums = ((g * x).sum(3).movedim(-1, 1) for x in (negative, positive))
+        templates = rule.update("templates", templates, *sums)
+    if rule.learns("weights"):
+        new = templates.movedim(1, -1)[:, :, :, None]
+        terms = (W * (W / (new + TINY)) * negative, new * positive)
+        weights = rule.update("weights", weights, *(x.sum(2).movedim(-1, 1) for x in terms))
+    return {"templates": templates, "weights": weights}
+
+
+def _column_powers(factors: Factors) -> Tensor:
+    """The mean square of each column of the mixing matrices, [B, F, M]."""
+    return factors["mixing"].square().sum(-1).mean(-2)
+
+
+def _normalised(factors: Factors) -> Factors:
+    """The same model, with λ as each source's mean power over the channels.
+
+    Columns of `mixing` get a mean square of 1, `weights` a sum of 1, and templates a norm of 1.
+    """
+    powers = _column_powers(factors)
+    weights = factors["weights"] * powers[:, :, None]
+    gains = weights.sum(-1, True).clamp_min(TINY)
+    templates = factors["templates"].double() * gains
+    norms = templates.norm(dim=1).clamp_min(TINY)
+    return {
+        "templates": (templates / norms[:, None]).to(weights.dtype),
+        "activations": factors["activations"] * norms[..., None].to(weights.dtype),
+        "weights": weights / gains,
+        "mixing": factors["mixing"] * powers.rsqrt()[:, :, None, :, None],
+    }

@@ -1,0 +1,118 @@
+"""A given number of sources, told apart by how they reach the channels."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tfnmf.audio import STFT
+from tfnmf.audio.blocks import as_blocks, stream_spectra
+from tfnmf.audio.constants import uploaded
+from tfnmf.audio.resynthesis import stream_filtered
+from tfnmf.engine import Fit, Model
+from tfnmf.errors import InputError
+from tfnmf.models import NMF, FastMNMF
+from tfnmf.models.fastmnmf import SpatialFit
+from tfnmf.models.fastmnmf.channels import sampled
+from tfnmf.models.fastmnmf.model import check_channels
+from tfnmf.separation.routes.base import LONG_WINDOW, Defaults, Recording, Route
+from tfnmf.separation.routes.blind import Blind
+from tfnmf.separation.spatial_cues import arrivals_differ, audible, stand_apart
+from tfnmf.separation.split import Split
+
+if TYPE_CHECKING:
+    from tfnmf.separation.separator import Separator
+
+
+class Spatial(Blind):
+    name = "spatial"
+    takes = ("sources", "spatial")
+    has_oracle = False  # Its components are whole sources already.
+
+    @classmethod
+    def is_asked(cls, asked: "Separator") -> bool:
+        return asked.spatial and super().is_asked(asked)
+
+    def defaults(self) -> Defaults:
+        return Defaults(FastMNMF.name, settings={"sources": self.count}, stft=LONG_WINDOW)
+
+    def check(self, model: Model, stft: STFT) -> None:
+        stft.check_invertible()
+        if not isinstance(model, FastMNMF):
+            raise InputError(f"spatial fits {FastMNMF.name}, not {model.name}; leave the model out")
+        model.check_input(stft.bins, 1, stft)
+        asked = self.asked
+        if asked.misi or asked.exponent != 1 or asked.resynthesis != "mask":
+            raise InputError(
+                "spatial filters the channels together and uses no masks; "
+                "leave out misi, exponent and resynthesis"
+            )
+
+    def sized(self, model: Model) -> Model:
+        return replace(model, sources=self.count) if isinstance(model, FastMNMF) else model
+
+    def planes(self, channels: int) -> int:
+        check_channels(channels)
+        # At 4 bytes a value: the spectra, their products in pairs, and the start's shares.
+        return (channels**2 + 4 * channels + 6 * self.count) // 2
+
+    def analyse(self, recording: Recording, stft: STFT) -> tuple[Tensor, Route]:
+        before, blocks = stft.n_fft // 2, as_blocks(recording.audio(stft.sample_rate))
+        spectra = torch.cat(list(stream_spectra(blocks, stft, before, stft.n_fft - before)), 1).mT
+        if recording.channels == 2:
+            lengths = torch.full((1,), spectra.shape[-1], device=spectra.device)
+            sample = audible(sampled(spectra[None], lengths)[0], stft)
+            if not (arrivals_differ(sample) or stand_apart(sample, self.count)):
+                del spectra
+                return self._crowded.analyse(recording, stft)
+        return spectra, self
+
+    @cached_property
+    def _crowded(self) -> "Crowded":
+        return Crowded(self.asked)
+
+    def start(self, model: Model, stft: STFT, V: Tensor) -> tuple[Model, dict[str, Any]]:
+        return self.sized(model), {}
+
+    def split(self, fit: Fit, recording: Recording) -> Split:
+        assert isinstance(fit, SpatialFit)
+        order = fit.energies().argsort(descending=True, stable=True).tolist()
+        return Split.of_groups(fit, {name: [n] for name, n in zip(self.names, order, strict=True)})
+
+    def render(self, split: Split, recording: Recording) -> Iterator[Tensor]:
+        fit = split.fit
+        assert isinstance(fit, SpatialFit)
+        assert fit.stft
+
+        def images(spectra: Tensor, frames: Tensor) -> list[Tensor]:
+            extra = spectra.shape[-1] - fit.bins  # not 0 if the fit was at another sample rate
+            found = fit.images(pad(spectra, (0, -extra)).mT, uploaded(frames, spectra.device)).mT
+            if extra > 0:  # What the model never saw is shared like its top eighth.
+                top = found[..., -max(1, fit.bins // 8) :].abs().square().sum((1, 3), True) + 1e-30
+                found = torch.cat([found, spectra[..., fit.bins :] * (top / top.sum(0))], -1)
+            return [found[n, ..., : spectra.shape[-1]] for (n,) in split.groups]
+
+        audio, device = recording.audio(None), fit.cost.device
+        return stream_filtered(audio, images, fit.frames, fit.stft, recording.sample_rate, device)
+
+
+class Crowded(Blind):
+    """For a stereo mix whose sources share a place, which only their sound can tell apart."""
+
+    def analyse(self, recording: Recording, stft: STFT) -> tuple[Tensor, Route]:
+        return super().analyse(recording, replace(stft, power=NMF.usual_power))
+
+    def start(self, model: Model, stft: STFT, V: Tensor) -> tuple[Model, dict[str, Any]]:
+        components = self.defaults().components
+        assert components
+        return NMF(components), {"stft": replace(stft, power=NMF.usual_power)}
+
+    def remarks(self, recording: Recording) -> list[str]:
+        return [
+            f"The channels do not show {self.count} separate places, so the sources were told "
+            "apart by their sound, as without spatial=true."
+        ]
