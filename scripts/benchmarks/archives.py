@@ -8,6 +8,7 @@ The fit is short, so that reading weighs as much as it can. Run it again with te
 
 import argparse
 import io
+import os
 import tarfile
 import tempfile
 import zipfile
@@ -55,6 +56,14 @@ def store(path: Path, kind: str, files: Files) -> None:
                 shard.addfile(member, io.BytesIO(data))
 
 
+def run(clips: Path, output: Path) -> tuple[float, float, float]:
+    """The command's wall time, its processor time, and its peak memory."""
+    before = os.times()
+    timing = tfnmf("decompose", clips, output, *SETTINGS, "fit.n_iter=10", "runner.workers=1")
+    cpu = sum(os.times()[2:4]) - sum(before[2:4])
+    return timing.seconds, cpu, 1000 * timing.gigabytes
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("recordings", type=Path)
@@ -68,15 +77,14 @@ def main(argv: list[str] | None = None) -> None:
     for kind, path in paths.items():
         if not path.exists():
             store(path, kind, cuts(options.recordings, options.clips))
-    words = [*SETTINGS, "fit.n_iter=10", "runner.workers=1"]
-    rounds = [
-        [tfnmf("decompose", path, options.work / "out", *words) for path in paths.values()]
-        for _ in range(options.repeats)
-    ]
-    best = [min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)]
-    for kind, run in zip(paths, best, strict=False):
-        ratio = run.seconds / best[0].seconds
-        print(f"{kind:8} {run.seconds:5.1f} s  {ratio:.2f}×  {1000 * run.gigabytes:.0f} MB")
+    output = options.work / "out"
+    rounds = [[run(path, output) for path in paths.values()] for _ in range(options.repeats)]
+    best = np.min(rounds, 0)
+    for kind, (wall, cpu, megabytes) in zip(paths, best, strict=True):
+        print(
+            f"{kind:8} {wall:5.1f} s ({wall / best[0, 0]:.2f}×), of the processor "
+            f"{cpu:5.1f} s ({cpu / best[0, 1]:.2f}×), {megabytes:.0f} MB"
+        )
 
 
 if __name__ == "__main__":
