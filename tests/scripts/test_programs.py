@@ -16,6 +16,7 @@ from tfnmf.separation import grouping
 
 # The words after `python -m scripts.`, and a pattern for what they print.
 RUNS = {
+    "benchmarks.archives {audio}/music tar --clips=2 --repeats=1 --work={tmp}": r"tar .* \d+ MB",
     "benchmarks.models {audio} arma": r"jaw harp, \d+ frames: ARMA \d",
     "benchmarks.transformer {audio}/song.flac --rounds=1 --seconds=0.5": r"digits.*KL.*as fast",
 }
