@@ -51,10 +51,10 @@ def stream_stems(
     ratio = OwnRate(stft, frames, sample_rate).ratio
 
     def masked(spectra: Tensor, nearest: Tensor) -> Iterator[Tensor]:
-        shares = _parts_at(parts, nearest, stft).to(spectra.real)
         if method == "mask":
-            gains = _masks(_fit_bins(shares, spectra.shape[-1], extend=True), exponent)
+            gains = masks_at(parts, nearest, stft, spectra.shape[-1], exponent).to(spectra.real)
         else:
+            shares = _parts_at(parts, nearest, stft).to(spectra.real)
             gains = _fit_bins(shares, spectra.shape[-1], extend=False) ** (1 / stft.power)
             gains, spectra = gains * ratio, _unit_phases(spectra)
         return (spectra * gain for gain in gains)
@@ -104,6 +104,13 @@ def stream_filtered(
         owed -= ready.shape[-1]
         if ready.shape[-1]:
             yield ready
+
+
+def masks_at(
+    parts: Callable[[slice], Tensor], frames: Tensor, stft: STFT, bins: int, exponent: float
+) -> Tensor:
+    """The parts' masks at these ascending frames, for audio with so many bins: [parts, t, bins]."""
+    return _masks(_fit_bins(_parts_at(parts, frames, stft), bins, extend=True), exponent)
 
 
 def _synthesis_window(stft: STFT) -> np.ndarray:

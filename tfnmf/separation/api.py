@@ -47,8 +47,9 @@ def separate(
 
     Args:
         audio: tensor or array [channels, samples]. For [samples], the result is [stems, samples].
-        sources: how many sources to find blindly, loudest first; or "harmonic_percussive", for
-            those two. With no sources, dictionaries or score, each component is a stem.
+        sources: how many sources to find blindly, loudest first; "lead" (or "vocals"), for the
+            lead and the accompaniment; or "harmonic_percussive", for those two.
+            With no sources, dictionaries or score, each component is a stem.
         dictionaries: name → a fit or factor file of that source alone; a stem each, in order.
         score: a file or rows of (pitch, start, end[, source]); a stem for each source, or else
             each pitch, in order of appearance.

@@ -25,7 +25,8 @@ _MISPLACED = {
 class Separator:
     """Which stems to make, and how. With no arguments, there is one for each component.
 
-    sources: a number of sources to find blindly, or a pair by name: "harmonic_percussive".
+    sources: a number of sources to find blindly, or a pair by name: "lead" (or "vocals") or
+        "harmonic_percussive".
     dictionaries: a stem for each, by name. They are held fixed.
     score: notes; a stem for each of their sources, or else for each pitch.
     free: components learned beside the dictionaries or the score. Their stem is "rest".
