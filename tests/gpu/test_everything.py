@@ -19,11 +19,12 @@ BRIEF = ["fit.n_iter=2", "report=false"]
 ASKING = {
     "components": ["model.rank=2", "misi=1"],
     "blind": ["sources=2", "model.rank=4"],
+    "spatial": ["sources=2", "spatial=true"],
     "harmonic_percussive": ["sources=harmonic_percussive"],
     "dictionaries": ["dictionary=known.safetensors", "free=1"],
     "score": ["score=notes.csv"],
 }
-OF_A_ROUTE = set()
+OF_A_ROUTE = {"fastmnmf"}
 
 
 @pytest.fixture(autouse=True)

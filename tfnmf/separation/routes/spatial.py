@@ -61,8 +61,9 @@ class Spatial(Blind):
         return (channels**2 + 4 * channels + 6 * self.count) // 2
 
     def analyse(self, recording: Recording, stft: STFT) -> tuple[Tensor, Route]:
-        before, blocks = stft.n_fft // 2, as_blocks(recording.audio(stft.sample_rate))
-        spectra = torch.cat(list(stream_spectra(blocks, stft, before, stft.n_fft - before)), 1).mT
+        blocks = as_blocks(recording.audio(stft.sample_rate))
+        pieces = stream_spectra(blocks, stft, *stft._margins(), recording.device)
+        spectra = torch.cat(list(pieces), 1).mT
         if recording.channels == 2:
             lengths = torch.full((1,), spectra.shape[-1], device=spectra.device)
             sample = audible(sampled(spectra[None], lengths)[0], stft)
