@@ -10,7 +10,7 @@ from tfnmf.engine.tiles import Tiles
 _LEAST_BINS = 128
 _MOST_OCTAVES = 4
 _BANDS_A_COMPONENT = 4
-_EVEN_WIDTH = 4
+_EVEN_BELOW, _EVEN_WIDTH = 0.5, 4  # of β, and in bins
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Bands:
         if bins < _LEAST_BINS:
             return None
         for octaves in range(min(bins.bit_length() - 6, _MOST_OCTAVES), 0, -1):
-            if beta < 0.5:
+            if beta < _EVEN_BELOW:
                 width = min(2**octaves, _EVEN_WIDTH)
                 runs = [(bins // width, width)]
             else:
@@ -43,8 +43,12 @@ class Bands:
                 return cls(tuple(run for run in runs if run[0]), beta)
         return None
 
+    @property
+    def even(self) -> bool:
+        return self.beta < _EVEN_BELOW
+
     def _weight(self, width: int) -> float:
-        return 1.0 if self.beta < 0.5 else width ** (1 / self.beta)
+        return 1.0 if self.even else width ** (1 / self.beta)
 
     def pool(self, x: Tensor) -> Tensor:
         """[B, F, n] → [B, bands, n]."""

@@ -1,5 +1,6 @@
 """From a checked batch to a result: groups of items, restarts, and the data's scale."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -112,16 +113,10 @@ def _fit_group(
 ) -> Fit:
     """Fit items that share their tiles."""
     data = model.tile(batch)
-    silent = data.scale == 0
-    unit = (data.scale.detach().where(~silent, 1) ** model.beta).where(~silent, 0)
     with torch.set_grad_enabled(torch.is_grad_enabled() and grad_from == 0):
         factors, rule = begin(model, data, batch, options, restarts, unrolled)
     if grad_from:
         rule = replace(rule, fixed=_to_working_units(batch.fixed, data))
-
-    def report(iteration: int, objective: Tensor) -> None:
-        assert on_check
-        on_check(iteration, float((objective * unit).mean()))
 
     end = descend(
         model,
@@ -130,7 +125,7 @@ def _fit_group(
         rule,
         options.n_iter,
         stop=_stop(model, data, batch, options),
-        on_check=report if on_check else None,
+        on_check=on_check,
         grad_from=grad_from,
     )
     cost = end.history[:, -1] - model.penalty(end.factors, data).detach()
@@ -143,6 +138,7 @@ def _fit_group(
         value = model.crop(name, factors[name], slice(batch.V.shape[-1]))
         value = value.to(batch.dtype) if value.is_floating_point() else value
         public[name] = overlay(value, batch.fixed[name]) if name in batch.fixed else value
+    unit = data.unit
     history = end.history * unit[:, None]
     return Fit(model, public, cost * unit, history, end.n_iter, data.lengths)
 
@@ -199,7 +195,8 @@ def _best_runs(model: "Model", batch: Batch, fits: list[Fit], runs: list[int]) -
         torch.cat([getattr(fit, name) for fit in fits])[best]
         for name in ("cost", "n_iter", "lengths")
     )
-    kept = history[best, : checks_in(int(n_iter.max()))]
+    # The longest run may have been a restart that lost.
+    kept = history[best, : checks_in(int(n_iter.max())) if len(runs) > items else None]
     return Fit(model, factors, cost, kept, n_iter, lengths)
 
 
@@ -224,10 +221,13 @@ def fit_batch(
     fits: list[Fit] = []
     done: list[int] = []
 
+    latest = Progress(0, 0, math.nan)
+
     def report(size: int, iteration: int, objective: float) -> None:
+        nonlocal latest
         assert progress
         share = (len(done) + size * iteration / options.n_iter) / total
-        progress(Progress(share, iteration, objective))
+        progress(latest := Progress(share, iteration, objective))
 
     with torch.no_grad(), full_precision(batch.V.device):
         for runs, frames in _groups(model, batch, options.restarts):
@@ -236,8 +236,10 @@ def fit_batch(
             on_check = partial(report, len(runs)) if progress else None
             fits.append(_fit_group(model, group, options, restarts, on_check))
             done += runs
-            if progress and (last := int(fits[-1].n_iter.max())) < max(options.n_iter, 1):
-                progress(Progress(len(done) / total, last, float(fits[-1].history[:, -1].mean())))
+            if progress and not options.n_iter:
+                latest = replace(latest, objective=float(fits[-1].history.mean()))
+            if progress and latest.iteration < max(options.n_iter, 1):
+                progress(replace(latest, fraction=len(done) / total))
         return _shaped(_best_runs(model, batch, fits, done), batch, stft)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tfnmf.engine.rule import Factors
+from tfnmf.engine.tiles import uploaded
 from tfnmf.errors import InputError
 
 if TYPE_CHECKING:
@@ -107,7 +108,13 @@ def as_batch(
     fixed: Mapping[str, Any] | None = None,
 ) -> Batch:
     """Check types and shapes. It reads no values, so it does not wait for the device."""
-    V, spectra = model.observed(as_tensor("V", V))
+    V = as_tensor("V", V)
+    if V.device.type == "mps":
+        raise InputError(
+            "the data is on Apple's MPS, which lacks the float64 that a fit sums its cost in: "
+            "move it to the CPU with .cpu(), through which gradients also flow"
+        )
+    V, spectra = model.observed(V)
     if V.is_complex():
         raise InputError("V is complex: pass its magnitude, V.abs(), or its power, V.abs() ** 2")
     if V.ndim < 2 or V.numel() == 0:
@@ -125,7 +132,9 @@ def as_batch(
             raise InputError(
                 f"lengths has shape {list(lengths.shape)}, but V's items are {list(lead)}"
             )
-        lengths = _per_item("lengths", lengths.to(V.device, torch.int64), lead, ())
+        lengths = lengths.to(torch.int64)
+        lengths = uploaded(lengths, V) if lengths.is_cpu else lengths.to(V.device)
+        lengths = _per_item("lengths", lengths, lead, ())
     if mask is not None:
         mask = as_tensor("mask", mask).to(V.device)
         if mask.dtype != torch.bool and not ((mask == 0) | (mask == 1)).all():
@@ -146,7 +155,7 @@ def check_values(model: "Model", batch: Batch) -> None:
 
     V = batch.V if batch.V.is_floating_point() else batch.V.float()
     clean = (V.amin((1, 2)) >= 0) & V.amax((1, 2)).isfinite()
-    for item in (~clean).nonzero()[:, 0].tolist():
+    for item in np.flatnonzero((~clean).tolist()).tolist():
         bad = ~(V[item].isfinite() & (V[item] >= 0))
         if batch.mask is not None:
             bad &= batch.mask[item]

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from tfnmf.engine.model import Model
 
 CHECK_EVERY = 10
-MOMENTUM = 0.9  # the most that extrapolation weighs
+_MOMENTUM = 0.9  # the most that extrapolation weighs
 _CAUTION = 0.9  # what is left of that after each overshoot
 _MAX_GROWTH = 3.0
 
@@ -109,25 +109,25 @@ def descend(
     n_iter: int,
     *,
     stop: Stop | None = None,
-    on_check: Callable[[int, Tensor], None] | None = None,
+    on_check: Callable[[int, float], None] | None = None,
     grad_from: int = 0,
 ) -> Descent:
     """Run `n_iter` steps, and check the objective after every ten.
 
     An item whose objective rose (or is not finite) goes back to its last checkpoint and takes
-    plain steps until the next check. An item that has reached its `stop` leaves
-    the batch; that test is the only visit to the host. Steps before
-    `grad_from` record no gradients.
+    plain steps until the next check. An item that has reached its `stop` leaves the batch. That
+    test and `on_check`, which gets the mean objective in V's units, share one visit to the host.
+    Steps before `grad_from` record no gradients.
     """
     wants_grad = torch.is_grad_enabled()
     rule = rule.floored_for(factors)
     with torch.no_grad():
         lowest = model.objective(factors, data)
-    history = [lowest]
+    history, unit = [lowest], data.unit
     active = torch.arange(len(lowest), device=lowest.device)
     steps_taken = torch.full_like(active, n_iter)
     age = torch.zeros_like(lowest, dtype=data.valid.dtype)  # steps since momentum began
-    ceiling = torch.full_like(age, MOMENTUM if rule.fast else 0)
+    ceiling = torch.full_like(age, _MOMENTUM if rule.fast else 0)
     checkpoint = previous = factors
     stopped: list[tuple[Tensor, Factors]] = []
 
@@ -156,15 +156,16 @@ def descend(
         # An early check stays in the history only for the items that it stopped.
         known = history.pop() if first % CHECK_EVERY else history[-1]
         history.append(known.index_copy(0, active, lowest))
-        if on_check:
-            on_check(last, history[-1])
-
-        if stop is None or last == n_iter:
+        may_stop = stop is not None and last < n_iter
+        if not (may_stop or on_check):
             continue
-        slow = gain <= stop.fraction * (last - first) / CHECK_EVERY * value
-        settled = torch.where(fell, slow, weights[-1] == 0)
-        if any(flags := settled.tolist()):
-            leave, stay = settled.argsort(stable=True).split([flags.count(False), sum(flags)])[::-1]
+        least = (stop.fraction if stop else 0) * (last - first) / CHECK_EVERY
+        settled = torch.where(fell, gain <= least * value, weights[-1] == 0)
+        *flags, mean = torch.cat([settled, (history[-1] * unit).mean(0, True)]).tolist()
+        if on_check:
+            on_check(last, mean)
+        if may_stop and any(flags):
+            leave, stay = settled.argsort(stable=True).split([flags.count(0), flags.count(1)])[::-1]
             steps_taken.index_fill_(0, active[leave], last)
             if all(flags):
                 break

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from tfnmf.engine.bands import Bands
-from tfnmf.engine.loop import MOMENTUM, Stop, further
+from tfnmf.engine.loop import Stop, further
 from tfnmf.engine.rule import TINY, Factors, Rule, per_item
 from tfnmf.engine.start import Start, length_class
 from tfnmf.engine.tiles import Tiles, pooled_frames, uploaded
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _FRAMES_A_COMPONENT = 8  # that pooling leaves at least
 _MOST_STRIDE = 4
+_MOMENTUM = 0.95
 _FLOOR = 1e-15  # of factors whose product has mean 1
 
 
@@ -31,8 +32,9 @@ class _Schedule:
     blur: float  # the share of their mean in factors that go on to finer data
 
 
-_LEAST_SQUARES = _Schedule((12, 3, 1), 0, 0.02, 0.01)  # Exact steps get further, and leave zeros.
-_MULTIPLICATIVE = _Schedule((50, 15, 4), 8, 0.3, 0.1)
+_LEAST_SQUARES = _Schedule((40, 6, 1), 3, 0.02, 0.01)  # Exact steps get further, and leave zeros.
+_MULTIPLICATIVE = _Schedule((70, 15, 4), 8, 0.3, 0.1)
+_EVEN_BANDS = replace(_MULTIPLICATIVE, steps=(40, 12, 4))  # They are many, so a step is dearer.
 
 STOP = Stop(0.05, first_check=3)
 """For tol="auto" after a sketch."""
@@ -63,7 +65,7 @@ def bands_for(start: Start, rank: int) -> Bands | None:
 def sketch(model: "Model", start: Start, bands: Bands) -> Factors:
     """Fit bands of pooled frames; then bands of all frames; then the templates on all bins."""
     data, rank = start.data, model.n_components
-    plan = _LEAST_SQUARES if data.quadratic else _MULTIPLICATIVE
+    plan = _LEAST_SQUARES if data.quadratic else _EVEN_BANDS if bands.even else _MULTIPLICATIVE
     spare = length_class(data.longest) // (_FRAMES_A_COMPONENT * rank)
     stride = min(1 << max(spare.bit_length() - 1, 0), _MOST_STRIDE)
 
@@ -108,7 +110,7 @@ def _steps(
     rule = _FreeRule(data.beta, True, frozen=frozenset(frozen), floors=floors)
     before, factors = factors, model.step(factors, data, rule)
     for n in range(age + 1, age + count):
-        weight = min((n - 1) / (n + 2), MOMENTUM)
+        weight = min((n - 1) / (n + 2), _MOMENTUM)
         ahead = {
             name: x if name in frozen else further(x, before[name], weight, data.quadratic)
             for name, x in factors.items()

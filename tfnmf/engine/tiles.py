@@ -16,6 +16,7 @@ from tfnmf.ops.divergence import beta_divergence, gradient_parts
 FLOOR = 1e-12
 """Added to the mean-1 data and to the model, so that silence has a finite cost."""
 
+_STRIP = 128  # frames
 _ALIGN = 16  # Matrix products run about twice as fast on rows of whole SIMD vectors.
 
 
@@ -39,7 +40,7 @@ def crowding(device: torch.device, depth: int) -> int:
 
 def uploaded(values: Tensor, like: Tensor) -> Tensor:
     """Host values on `like`'s device, without waiting for the work queued there."""
-    return values.to(like.device, non_blocking=True)
+    return (values.pin_memory() if like.is_cuda else values).to(like.device, non_blocking=True)
 
 
 def pooled_frames(x: Tensor, stride: int, taken: int) -> Tensor:
@@ -103,8 +104,15 @@ class Tiles:
         def in_lanes(block: Tensor) -> Tensor:
             tile = block.new_empty((items, lanes, bins, width), dtype=dtype)
             missing = span - block.shape[-1]
-            whole = pad(block, (0, missing)) if missing else block
-            return tile.copy_(rearrange(whole, "b f (l t) -> b l f t", l=lanes))
+            if block.stride(-1) == 1 or not block.is_cpu or block.requires_grad:
+                whole = pad(block, (0, missing)) if missing else block
+                return tile.copy_(rearrange(whole, "b f (l t) -> b l f t", l=lanes))
+            # An STFT has its bins last in memory. Turning it is three times as fast in strips.
+            whole = pad(block.mT, (0, 0, 0, missing)) if missing else block.mT
+            strips = rearrange(whole, "b (l t) f -> b l f t", l=lanes).split(_STRIP, -1)
+            for place, strip in zip(tile.split(_STRIP, -1), strips, strict=True):
+                place.copy_(strip)
+            return tile
 
         tiles, masks = [], []
         for first in range(0, frames, span):
@@ -140,6 +148,12 @@ class Tiles:
     @property
     def floor(self) -> Tensor:
         return self.valid.new_full((), FLOOR)
+
+    @property
+    def unit(self) -> Tensor:
+        """What turns each item's cost into V's units, float64 [B]."""
+        silent = self.scale == 0
+        return (self.scale.detach().where(~silent, 1) ** self.beta).where(~silent, 0)
 
     @property
     def masked(self) -> bool:
