@@ -16,6 +16,7 @@ NMF = tfnmf.NMF(3)
     [
         ({"n_iter": -1}, "n_iter"),
         ({"restarts": 0}, "restarts"),
+        ({"tol": "fast"}, "number or .auto"),
         ({"start": "svd"}, "auto, random, nndsvd"),
         ({"updates": "quick"}, "fast, plain"),
         ({"lengths": [30, 31]}, "between 1 and V's 30"),
