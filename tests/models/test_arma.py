@@ -44,7 +44,8 @@ def test_the_first_filters_predict_the_templates_and_leave_the_nmf_as_it_was():
         lags = (
             torch.arange(4)[:, None] * torch.arange(257).double() * math.pi / 256
         ).cos() @ template
-        assert_near(-ar[1:] / ar[0], scipy.linalg.solve_toeplitz(lags[:3], lags[1:]), 1e-3)
+        predictor = scipy.linalg.solve_toeplitz(lags[:3].numpy(), lags[1:].numpy())
+        assert_near(-ar[1:] / ar[0], predictor * [0.9, 0.81, 0.729], 1e-3)
 
 
 @pytest.mark.parametrize("beta", [0, 0.5, 2])

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from typing import ClassVar, Literal
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -29,10 +30,11 @@ from tfnmf.ops.toeplitz import toeplitz_move, toeplitz_solve
 
 MAX_ORDER = 32
 _NMF_STEPS = 30
-_PREVIEW_STRIDE, _PREVIEW_STEPS = 16, 100
+_PREVIEW_STRIDE, _PREVIEW_STEPS = 16, 60
+_RADIUS, _RADII_TO_TRY = 0.9, (1.0, 0.75)
 _BAND_STEPS = 50
 _BANDS_AS_FOR_RANK = 32  # Filters need finer bands than a low rank alone would.
-_STOP_AFTER_BANDS = Stop(0.03, first_check=5)
+_STOP_AFTER_BANDS = Stop(0.015, first_check=5)
 _FILTER_MOMENTUM = 0.5  # More would make filters swing, and magnify rounding.
 _FILTERS = ("ma", "ar")
 
@@ -144,14 +146,20 @@ class ARMANMF(Model):
 
     def start(self, start: Start) -> Factors:
         """A long item is mostly fitted here: on a few of its frames, and then on bands of bins."""
-        factors = start.previewed(
-            self, lambda: self._first_guess(start), _PREVIEW_STRIDE, _PREVIEW_STEPS
+        guess, trying = (
+            partial(self._first_guess, start, _RADIUS),
+            _TwoStarts(**self._own_settings()),
         )
+        factors = start.previewed(trying, guess, _PREVIEW_STRIDE, _PREVIEW_STEPS)
         bands = self._bands(start)
         return self._refined_on(bands, start, factors) if bands else factors
 
     def usual_stop(self, start: Start) -> Stop:
         return _STOP_AFTER_BANDS if self._bands(start) else super().usual_stop(start)
+
+    def _own_settings(self) -> dict[str, Any]:
+        """Without any that a subclass adds."""
+        return {setting.name: getattr(self, setting.name) for setting in fields(ARMANMF)}
 
     def _bands(self, start: Start) -> Bands | None:
         bands = bands_for(start, max(self.n_components, _BANDS_AS_FOR_RANK))
@@ -164,14 +172,14 @@ class ARMANMF(Model):
         table = Fourier((bands.pool(cos) / bands.pool(torch.ones_like(cos)))[0].T)
         before = bands.pool(w) / per_item(small.scale.where(small.scale > 0, 1).to(w.dtype), w)
         learned = replace(start, data=small).settle(
-            _OnBands(**self.settings(), table=table),
+            _OnBands(**self._own_settings(), table=table),
             _on_frames_of(small, factors) | {"templates": before},
             _BAND_STEPS,
         )
         after, before = (bands.widened(x.mT).mT for x in (learned["templates"], before))
         return _on_frames_of(start.data, learned) | {"templates": w * (after / (before + TINY))}
 
-    def _first_guess(self, start: Start) -> Factors:
+    def _first_guess(self, start: Start, radius: float) -> Factors:
         """A short NMF, under filters that are the same in every frame."""
         plain = NMF(self.rank, beta=self.beta)
         first = start.with_given(**{name: start.given.get(name) for name in plain.axes})
@@ -186,21 +194,23 @@ class ARMANMF(Model):
             factors[f"_{name}_size"] = torch.ones_like(ones[:, 0, :, 0])
             factors[f"_{name}_move"] = torch.zeros_like(flat.mT)
         if start.fast and not start.given:
-            factors["templates"], ar = self._predicted(factors["templates"])
+            factors["templates"], ar = self._predicted(factors["templates"], radius)
             factors["ar"] = ones * ar.mT[:, :, None]
         return factors
 
-    def _predicted(self, templates: Tensor) -> tuple[Tensor, Tensor]:
+    def _predicted(self, templates: Tensor, radius: float) -> tuple[Tensor, Tensor]:
         """Each template as a residual [B, F, R] through its linear predictor [B, taps, R].
 
-        That puts the poles where the energy is. From flat filters, they take as many iterations
-        to get there as the rest of the fit does.
+        That puts the poles near the energy, which from flat filters takes many iterations. They
+        are drawn in by `radius`, because on the unit circle they are slow to move on.
         """
         table = self._table(templates)
         lags = table.lags(templates + TINY, self.ar_order + 1)
         ar = toeplitz_solve(lags, pad(lags[:, :1], (0, 0, 0, self.ar_order)))
-        ar = ar / ar[:, :1].sqrt()  # The residual then has the template's sum.
-        return templates * table.response(ar).to(templates.dtype), ar
+        ar = ar * radius ** torch.arange(self.ar_order + 1, device=ar.device)[:, None]
+        residuals = templates * table.response(ar)
+        scale = (templates.sum(1, keepdim=True) + TINY) / (residuals.sum(1, keepdim=True) + TINY)
+        return (residuals * scale).to(templates.dtype), ar * scale.sqrt()
 
     def _tiles(self, factors: Factors, data: Tiles) -> Iterator[tuple[Tiles, Factors]]:
         """Each tile by itself, with its part of each factor: bins or frames last."""
@@ -255,6 +265,19 @@ class ARMANMF(Model):
         w = factors["templates"]
         B, A = (self._table(w).response(factors[name][:, index].mT) for name in _FILTERS)
         return (B / A).to(w.dtype) * w[:, :, index, None] * factors["activations"][:, index, None]
+
+
+@dataclass(frozen=True)
+class _TwoStarts(ARMANMF):
+    """For a preview, where steps are cheap. Sharp first poles suit most music, but not all."""
+
+    def start(self, start: Start) -> Factors:
+        if start.is_long:
+            return super().start(start)
+        guesses = (self._first_guess(start, radius) for radius in _RADII_TO_TRY)
+        sharp, blunt = (start.settle(self, guess, _PREVIEW_STEPS) for guess in guesses)
+        better = self.objective(sharp, start.data) <= self.objective(blunt, start.data)
+        return {name: x.where(per_item(better, x), blunt[name]) for name, x in sharp.items()}
 
 
 @dataclass(frozen=True)
