@@ -1,15 +1,14 @@
-"""Fit the weights of blind and harmonic/percussive grouping, on the tuning instruments only.
+"""Fit the weights of blind grouping, on the tuning instruments only.
 
     python -m scripts.benchmarks.tune_grouping AUDIO_FOLDER
 
-It prints the two WEIGHTS tables of tfnmf/separation/grouping.py and percussion.py.
+It prints the WEIGHTS table of tfnmf/separation/grouping.py.
 """
 
 import argparse
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
 import torch
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor
@@ -18,18 +17,14 @@ from scripts.inputs.mixtures import (
     RATE,
     STYLES,
     in_stereo,
-    sounds,
     sources,
-    transposed,
     tuning,
     uneven,
 )
 from tfnmf import NMF, STFT
 from tfnmf.audio import spectrogram
-from tfnmf.evaluation.mixtures import beat, melody
 from tfnmf.separation.cues import pair_cues
 from tfnmf.separation.profile import Profile
-from tfnmf.separation.routes.percussion import traits
 
 SPECTROGRAM = STFT.from_ms(128, sample_rate=RATE, power=1.0)
 TRACKS = dict(zip(STYLES, (64, 24, 24, 24, 24, 8, 24), strict=True))
@@ -72,27 +67,12 @@ def grouping_examples(folder: Path) -> Iterator[Examples]:
             yield pairs(in_stereo(parts, index, room=room))
 
 
-def percussion_examples(folder: Path) -> Iterator[Examples]:
-    for index in range(48):
-        rng = np.random.default_rng(index)
-        parts = sources(folder, tuning(folder), ("melodies", "chords", "phrases")[index % 3], index)
-        pitched, samples = parts[: 1 + index // 2 % 2].sum(0), parts.shape[1]
-        if index % 4 == 0:  # A bass line, lest everything low pass for a kick drum.
-            notes = [transposed(note, -24) for note in sounds(folder / "notes" / "piano")]
-            bass = melody(notes, samples, RATE, rng)
-            pitched = pitched + bass * pitched.std() / bass.std()
-        drums = beat(sounds(folder / "drums"), samples, RATE, rng)
-        profile, division = analysed(torch.stack([x / x.std() for x in (pitched, drums)])[:, None])
-        amplitudes = profile.levels.norm(dim=1)
-        yield traits(profile), division.argmax(1) == 1, amplitudes / amplitudes.sum()
-
-
-def regression(examples: list[Examples], *, intercept: bool) -> dict[str, float]:
+def regression(examples: list[Examples]) -> dict[str, float]:
     names = list(examples[0][0])
     table = torch.cat([torch.stack([row[0][name] for name in names], 1) for row in examples])
     labels = torch.cat([row[1] for row in examples])
     counts = torch.cat([row[2] for row in examples])
-    model = LogisticRegression(C=1e4, fit_intercept=intercept, max_iter=1000, tol=1e-7)
+    model = LogisticRegression(C=1e4, max_iter=1000, tol=1e-7)
     model.fit(table, labels, sample_weight=counts / counts.sum())
     return dict(zip(names, model.coef_[0].tolist(), strict=True))
 
@@ -101,9 +81,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args(argv).folder
-    percussion = regression(list(percussion_examples(folder)), intercept=False)
-    print("percussion:", {name: round(value, 1) for name, value in percussion.items()}, flush=True)
-    grouping = regression(list(grouping_examples(folder)), intercept=True)
+    grouping = regression(list(grouping_examples(folder)))
     # Position is counted again from moment to moment.
     grouping["position"] /= 2
     print("grouping:", {name: round(value, 1) for name, value in grouping.items()})

@@ -54,8 +54,6 @@ def test_the_separation_benchmark(section, audio, capsys, monkeypatch):
 
 def test_tuning_prints_a_weight_for_every_cue(audio, capsys, monkeypatch):
     monkeypatch.undo()  # Components must have parted, or there is nothing to learn from.
-    examples = tune_grouping.percussion_examples
-    monkeypatch.setattr(tune_grouping, "percussion_examples", lambda x: islice(examples(x), 1))
     monkeypatch.setattr(tune_grouping, "TRACKS", {})
     monkeypatch.setattr(tune_grouping, "STEREO_TRACKS", 1)
     tune_grouping.main([str(audio)])

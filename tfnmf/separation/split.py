@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
-from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -114,19 +113,3 @@ class Split:
             over_bins = shares.shape[1] > 1
             terms.append((spectra * weights, gains) if over_bins else (spectra, gains * weights))
         return terms
-
-
-@dataclass(frozen=True, eq=False)
-class MaskSplit(Split):
-    """Two stems that share each bin by `shares` [1, 1, F, T], the first one's part of its level."""
-
-    @classmethod
-    def of_mask(
-        cls, fit: Fit, names: list[str], mask: Tensor, groups: list[list[int]], **more: Any
-    ) -> Self:
-        return cls(fit, names, mask[None, None], groups, **more)
-
-    def parts(self, frames: slice = ALL) -> Tensor:
-        whole = self.fit.reconstruct(frames)
-        first = whole * self._shares[0, 0, :, frames]
-        return torch.stack([first, whole - first])

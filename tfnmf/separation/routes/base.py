@@ -155,19 +155,6 @@ def with_rest(members: Mapping[str, Sequence[int]], free: int) -> dict[str, Sequ
     return {**members, REST: range(first, first + free)} if free else dict(members)
 
 
-def pooled_pair(
-    route: str, names: Sequence[str], words: Sequence[str]
-) -> tuple[list[str], list[str]]:
-    """The true stems that have one of the words in their names, and the others."""
-    found = [name for name in names if any(word in name.lower() for word in words)]
-    if not 0 < len(found) < len(names):
-        raise InputError(
-            f"its stems are {', '.join(names)}; {route} needs some, but not "
-            f"all, to have {' or '.join(words)} in their names"
-        )
-    return found, [name for name in names if name not in found]
-
-
 def check_unnumbered(asked: "Separator", names: Sequence[str]) -> None:
     if asked.sources is not None:
         raise InputError(f"the stems are already named ({', '.join(names)}); leave sources out")

@@ -1,68 +1,147 @@
-"""Harmonic or percussive: each component is judged by its own spectrum and level."""
+"""Harmonic or percussive: each bin is judged by its surroundings and by the components in it."""
 
-import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
+from tfnmf.audio import STFT
+from tfnmf.audio.constants import uploaded
 from tfnmf.engine import Fit
-from tfnmf.errors import InputError
-from tfnmf.separation.cues import pitch_salience, shapes
-from tfnmf.separation.profile import EPS, Profile
-from tfnmf.separation.routes.base import LONG_WINDOW, Defaults, Pools, Recording, Route
-from tfnmf.separation.split import Split
+from tfnmf.models.lead import LeadNMF
+from tfnmf.separation.profile import EPS, TOP_HZ, Profile
+from tfnmf.separation.routes.base import Defaults, Recording
+from tfnmf.separation.routes.masked import TINY, MaskedPair, lead_mask
+from tfnmf.separation.split import Split, frame_blocks
 
-WEIGHTS = {"bias": -0.3, "smoothness": 9.3, "pitch": -4.6, "bass": 2.0, "speed": 1.5}
-"""Each trait's part in the log-odds of a drum, from scripts/benchmarks/tune_grouping.py."""
+WEIGHTS = {
+    "sustained": -1.1,
+    "broad": 1.2,
+    "struck": 1.7,
+    "depth": 0.9,
+    "bass": 2.0,
+    "brief": 0.9,
+    "sung": -4.5,
+}
+"""Each cue's part in the log-odds of a drum."""
+
+_BIAS = -1.4
+_SUSTAIN = 0.11  # seconds on each side
+_RING = 0.13  # seconds in which a stroke fades by 1/e
+_RINGS = 4
+_LEAD_STEPS = 6
 
 
-class Percussion(Route):
+class Percussion(MaskedPair):
     name = "harmonic_percussive"
     words = (name,)
+    stems = ("harmonic", "percussive")
+    sought = 1
+    true_names = ("drum", "percuss")
 
     def defaults(self) -> Defaults:
-        return Defaults(components=32, stft=LONG_WINDOW)
+        stft = {"window_ms": 64.0, "sample_rate": 2 * TOP_HZ}
+        return Defaults(components=24, stft=stft, options={"n_iter": 30})
 
     def split(self, fit: Fit, recording: Recording) -> Split:
-        profile = Profile.of(fit)
-        shares = percussive_shares(profile)
-        return Split.of_shares(fit, ["harmonic", "percussive"], shares, profile.levels)
+        V, stft = self.magnitudes, fit.stft
+        assert stft
+        components, sung = _by_brevity(fit), _sung(V, stft)
+        floor, mask = 1e-3 * V.mean() + TINY, torch.empty_like(V)
+        margin = _frames(_RINGS * _RING + 2 * _SUSTAIN, stft)
+        for frames in frame_blocks(fit):
+            early = min(frames.start, margin)
+            near = bin_cues(V[:, frames.start - early : frames.stop + margin] + floor, stft)
+            cues = {
+                name: cue[:, early : early + frames.stop - frames.start]
+                for name, cue in near.items()
+            }
+            parts = components.parts(frames)
+            lasting, brief = _log(parts / (parts.sum(0) + TINY))
+            cues |= {"brief": brief - lasting, "sung": sung[:, frames]}
+            mask[:, frames] = _share(cues)
+        return self.masked(fit, mask, components.groups)
 
-    def references(self, names: Sequence[str]) -> tuple[dict[str, Any], Pools]:
-        drums = [name for name in names if re.search("drum|percuss", name, re.I)]
-        if not 0 < len(drums) < len(names):
-            raise InputError(
-                f"its stems are {', '.join(names)}; {self.name} needs some, but not "
-                "all, to have drum or percuss in their names"
-            )
-        return {}, {"harmonic": [name for name in names if name not in drums], "percussive": drums}
+
+def _share(cues: dict[str, Tensor]) -> Tensor:
+    return (
+        torch.stack([WEIGHTS[name] * cue for name, cue in cues.items()])
+        .sum(0)
+        .add_(_BIAS)
+        .sigmoid_()
+    )
 
 
-def traits(profile: Profile) -> dict[str, Tensor]:
-    """Evidence on whether a component is a drum, [R] each.
+def bin_cues(V: Tensor, stft: STFT) -> dict[str, Tensor]:
+    """Evidence on whether each bin of positive magnitudes is a drum's, [F, t] each.
 
-    smoothness: how much of its spectrum outlasts a median filter, which removes partials.
-    pitch: how well its spectrum fits a harmonic comb.
-    bass: its share of energy below 120 Hz, where a kick drum is as narrow as a partial.
-    speed: how fast its level rises.
+    sustained: how much of it lasts for a quarter of a second.
+    broad: how much of it the bins around have too. A partial stands alone.
+    struck: how sharply its band has just risen as a whole.
+    depth, bass: its octaves below 400 and 120 Hz, where a kick drum is as narrow as a partial.
     """
-    spectra, hz = profile.spectra, profile.hz
-    half = max(1, round(100 / float(hz.diff().median()))) if len(hz) > 1 else 1
-    medians = torch.nn.functional.pad(spectra, (half, half)).unfold(1, 2 * half + 1, 1).median(2)
-    total = spectra.sum(1) + EPS
+    hz = stft.frequencies()
+    spacing = float(hz.diff().median()) if len(hz) > 1 else 1.0
+    hz = uploaded(hz, V.device).to(V.dtype)[:, None].expand_as(V) + 10
+
+    def bins(width: float) -> int:
+        return max(1, round(width / spacing))
+
+    stride, lag = bins(30), _frames(0.03, stft)
+    around = pad(V.T, (3 * stride, 3 * stride), "replicate").unfold(1, 6 * stride + 1, 1)
+    # Against the highest of its neighbours, so that vibrato is no rise.
+    before = pad(max_pool1d(V.T, 3, 1, 1).T, (lag, 0), "replicate")[:, :-lag]
+    rise = (V / before).log_().clamp_(0, 2).T
+    rise = avg_pool1d(rise, 2 * bins(190) + 1, 1, bins(190), count_include_pad=False).T
     return {
-        "bias": torch.ones_like(total),
-        "smoothness": torch.minimum(medians.values, spectra).sum(1) / total,
-        "pitch": pitch_salience(profile).amax(1) / total.sqrt(),
-        "bass": spectra[:, hz < 120].square().sum(1),
-        "speed": shapes(profile)["speed"],
+        "sustained": _log(_lasting(V, _frames(_SUSTAIN, stft)) / V),
+        "broad": _log(around[..., ::stride].median(-1).values.T / V).clamp_max_(1.5),
+        "struck": _log(_ringing(rise, _frames(_RING, stft))),
+        "depth": (400 / hz).log2().clamp(0, 2),
+        "bass": (120 / hz).log2().clamp(0, 2),
     }
 
 
-def percussive_shares(profile: Profile, weights: Mapping[str, float] = WEIGHTS) -> Tensor:
-    """The harmonic and the percussive share of each component, [2, R, 1]."""
-    found = traits(profile)
-    drum = torch.stack([weight * found[name] for name, weight in weights.items()]).sum(0).sigmoid()
-    return torch.stack([1 - drum, drum])[..., None].float()
+def _frames(seconds: float, stft: STFT) -> int:
+    assert stft.sample_rate
+    return max(1, round(seconds * stft.sample_rate / stft.hop))
+
+
+def _log(share: Tensor) -> Tensor:
+    return (share + 0.05).log_()
+
+
+def _lasting(x: Tensor, reach: int) -> Tensor:
+    """x [rows, t] without the peaks that are narrower than 2·reach + 1: its opening."""
+    return max_pool1d(-max_pool1d(-x, 2 * reach + 1, 1, reach), 2 * reach + 1, 1, reach)
+
+
+def _ringing(x: Tensor, frames: int) -> Tensor:
+    """The highest of x [rows, t] so far, each value fading by 1/e in so many frames."""
+    lag = 1
+    while lag < _RINGS * frames:
+        x = torch.maximum(x, pad(x, (lag, 0))[:, :-lag] * torch.e ** (-lag / frames))
+        lag *= 2
+    return x
+
+
+def _by_brevity(fit: Fit) -> Split:
+    """Each component, shared out by how much of its energy is in brief peaks."""
+    profile = Profile.of(fit)
+    levels = profile.levels
+    peaks = levels - _lasting(levels, profile.frames(_SUSTAIN))
+    brief = (peaks.square().sum(1) / (levels.square().sum(1) + EPS)).float()
+    return Split.of_shares(
+        fit, list(Percussion.stems), torch.stack([1 - brief, brief])[..., None], levels
+    )
+
+
+def _sung(V: Tensor, stft: STFT) -> Tensor:
+    """A lead's share of each bin. Its syllables are as brief and as broad as strokes."""
+    if not stft.is_linear:
+        return torch.zeros_like(V)
+    model = LeadNMF().check_input(stft.bins, 1, replace(stft, power=1))
+    heard = int((stft.frequencies() <= TOP_HZ).sum())
+    mask = lead_mask(model.fit(V[:heard], n_iter=_LEAD_STEPS), 1)
+    return pad(mask, (0, 0, 0, len(V) - heard))
