@@ -29,6 +29,24 @@ def drums(seconds=6.0):
     return levelled(np.resize(np.concatenate([drum(1), drum(80), drum(4)]), round(seconds * RATE)))
 
 
+def singer(pitches=(62, 65, 69, 0, 67, 64), seconds=0.6):
+    """Notes with vibrato, where 0 is a rest: the audio and its pitch in Hz, [samples] each."""
+    notes = np.repeat(pitches, round(seconds * RATE))
+    t = np.arange(len(notes)) / RATE
+    hz = 440 * 2 ** ((notes - 69 + 0.4 * np.sin(2 * np.pi * 5.5 * t)) / 12) * (notes > 0)
+    phase = 2 * np.pi * hz.cumsum() / RATE
+    gate = (2 * np.convolve(notes > 0, np.full(640, 1 / 640), "same") - 1).clip(0)  # no clicks
+    voice = sum(np.sin(n * phase) / n for n in range(1, 9)) * gate
+    return levelled(voice), torch.from_numpy(hz)
+
+
+def band(seconds=3.6):
+    """Piano chords and drums."""
+    chords = [sum(note("piano", root + n, 0.9) for n in (-12, 0, 4, 7)) for root in (48, 53)]
+    piano = levelled(np.resize(np.concatenate(chords), round(seconds * RATE)))
+    return levelled((piano + 0.5 * drums(seconds)).numpy())
+
+
 def levelled(samples):
     return torch.from_numpy(0.1 * samples / samples.std()).float()
 

@@ -18,11 +18,13 @@ MODELS = [
     tfnmf.ShiftedNMF(2, 12),
     tfnmf.ShiftedSourceFilterNMF(1, 2, 12),
     tfnmf.ConvolutiveNMF(2, 3),
+    tfnmf.LeadNMF(2, 2),
 ]
 WAYS = {
     "components": {},
     "blind": {"sources": 3},
     "percussive": {"sources": "harmonic_percussive"},
+    "lead": {"sources": "lead"},
     "misi": {"sources": 2, "misi": 2},
     "score": {"score": [(60, 0, 1)], "free": 1},
 }
@@ -63,8 +65,9 @@ def test_every_model_can_be_grouped(model):
 
 @pytest.mark.parametrize("rate", [1, 100, 11025, 192000])
 def test_any_sample_rate(rate):
-    for sources in (2, "harmonic_percussive"):
-        assert_sums_to(separate(noise(2, 400), rate, sources, n_iter=2), noise(2, 400))
+    for sources in (2, "harmonic_percussive", "lead"):
+        audio = noise(2, 400 if sources == 2 else min(400, 2 * rate))  # These resample it.
+        assert_sums_to(separate(audio, rate, sources, n_iter=2), audio)
 
 
 def test_one_source_is_the_input():

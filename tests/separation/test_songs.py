@@ -1,0 +1,92 @@
+"""The lead and the drums of synthetic songs, and of real ones where they are at hand."""
+
+import pytest
+import torch
+
+import tfnmf
+from tests.recordings import RATE
+from tests.separation.helpers import assert_sums_to, band, drums, singer, snr, tune
+from tfnmf import separate
+from tfnmf.audio.blocks import resampled
+from tfnmf.separation import Separator
+from tfnmf.separation.refinement import repeated
+from tfnmf.separation.stereo import wiener_filtered
+
+SONG = torch.stack([singer()[0], band()])
+
+
+def panned(source, degrees):
+    angle = torch.tensor(degrees * torch.pi / 180)
+    return torch.stack([angle.cos() * source, angle.sin() * source])
+
+
+@pytest.mark.parametrize("rate", [RATE, 44100])
+def test_the_lead_comes_first(rate):
+    true = resampled(SONG, RATE, rate)
+    stems = separate(true.sum(0), rate, "lead")
+    assert_sums_to(stems, true.sum(0))
+    assert snr(true, stems).min() > 10
+
+
+def test_vocals_means_lead():
+    audio = SONG.sum(0)[:RATE]
+    assert torch.equal(separate(audio, RATE, "vocals"), separate(audio, RATE, "lead"))
+
+
+def test_a_band_alone_gives_a_quiet_lead():
+    assert separate(band(), RATE, "lead")[0].norm() < 1e-3 * band().norm()
+
+
+@pytest.mark.parametrize(
+    ("sources", "pair"),
+    [("lead", SONG), ("harmonic_percussive", torch.stack([tune("piano", 0, 3)[0], drums(3)]))],
+)
+def test_stereo_position_helps_wherever_the_source_is(sources, pair):
+    true = torch.stack([panned(pair[0], 15), panned(pair[1], 60)])
+    mono = snr(pair, separate(pair.sum(0), RATE, sources))
+    assert (snr(true, separate(true.sum(0), RATE, sources)) > mono + 3).all()
+
+
+@pytest.mark.parametrize("sources", ["lead", "harmonic_percussive"])
+def test_one_channel_twice_is_as_mono(sources):
+    audio = SONG.sum(0)[: 2 * RATE]
+    twice = separate(audio.expand(2, -1), RATE, sources)
+    assert snr(separate(audio, RATE, sources), twice[:, 0]).min() > 30
+
+
+def test_a_voice_is_not_percussive():
+    voice = singer([62, 0, 66, 0, 69, 0, 64, 0] * 3, seconds=0.12)[0]
+    assert separate(voice, RATE, "harmonic_percussive")[1].norm() < 0.15 * voice.norm()
+
+
+def test_the_wiener_filter_is_its_matrix_equation():
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(2, 1, 1, dtype=torch.complex128, generator=generator)
+    masks, places = torch.tensor([0.3, 0.7]), [(0.2, -0.5, 0.4), (-0.6, 0.1, 0.3)]
+    first, second = (
+        mask * torch.tensor([[load + a, b + 1j * c], [b - 1j * c, load - a]]).cdouble()
+        for mask, load, (a, b, c) in zip(masks, (1.01, 1.03), places, strict=True)
+    )
+    found = wiener_filtered(x, masks[:, None, None], torch.tensor(places)[..., None])
+    expected = first @ torch.linalg.solve(first + second, x[:, 0])
+    torch.testing.assert_close(found[:, 0], expected, rtol=1e-5, atol=1e-6)
+
+
+def test_what_repeats_is_found_without_what_does_not():
+    loop = torch.rand(30, 7, generator=torch.Generator().manual_seed(0)).repeat(1, 90)
+    V = loop.clone()
+    V[4, 300:310] += 5
+    assert torch.equal(repeated(V, loop, 0.1), loop)
+
+
+def test_true_stems_are_pooled_by_name():
+    route = Separator("vocals").route
+    pools = {"lead": ["Lead Vox", "vocals"], "accompaniment": ["bass"]}
+    assert route.references(["Lead Vox", "bass", "vocals"]) == ({}, pools)
+    with pytest.raises(tfnmf.InputError, match="vocal or voice"):
+        route.references(["bass", "drums"])
+
+
+def test_the_lead_needs_its_model():
+    with pytest.raises(tfnmf.InputError, match="needs model=lead"):
+        separate(SONG.sum(0), RATE, "lead", model=tfnmf.NMF(4))
