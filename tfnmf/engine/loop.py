@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -58,12 +57,16 @@ def further(now: Tensor, before: Tensor, weight: Tensor | float, additive: bool)
 def _extrapolate(
     model: "Model", factors: Factors, previous: Factors, weight: Tensor, rule: Rule, additive: bool
 ) -> Factors:
-    def moved(name: str, now: Tensor, before: Tensor) -> Tensor:
-        ahead = further(now, before, per_item(weight, now), additive)
-        return ahead.clamp(min=rule.floor(name, now))
+    def moved(name: str) -> Tensor:
+        def part(before: Tensor, now: Tensor) -> Tensor:
+            ahead = further(now, before, per_item(weight, now), additive)
+            return ahead.clamp(min=rule.floor(name, now))
+
+        reuse = rule.in_place and name == "activations"
+        return blockwise(part, previous[name], factors[name], reuse=reuse)
 
     return factors | {
-        name: rule.hold(name, blockwise(partial(moved, name), factors[name], previous[name]))
+        name: rule.hold(name, moved(name))
         for name in model.extrapolated
         if name in factors and rule.learns(name)
     }
@@ -84,16 +87,22 @@ def advance(
     return model.step(factors, data, rule)
 
 
-def _choose(condition: Tensor, new: Factors, old: Factors) -> Factors:
+def _choose(condition: Tensor, new: Factors, old: Factors, in_place: bool) -> Factors:
+    def either(value: Tensor, fallback: Tensor) -> Tensor:
+        return value.where(per_item(condition, value), fallback)
+
     chosen = {}
     for name, value in new.items():
         fallback = old[name]
         if value.requires_grad and not fallback.requires_grad:
             # The checkpoint predates the steps that carry gradients: it borrows theirs.
             fallback = fallback + (value - value.detach()).nan_to_num()
-        chosen[name] = (
-            value if value is fallback else value.where(per_item(condition, value), fallback)
-        )
+        if value is fallback:
+            chosen[name] = value
+        elif in_place and name == "activations":
+            chosen[name] = blockwise(either, value, fallback, reuse=True)
+        else:
+            chosen[name] = either(value, fallback)
     return chosen
 
 
@@ -129,6 +138,9 @@ def descend(
     age = torch.zeros_like(lowest, dtype=data.valid.dtype)  # steps since momentum began
     ceiling = torch.full_like(age, _MOMENTUM if rule.fast else 0)
     checkpoint = previous = factors
+    # Bulky activations exist three times: at the checkpoint, now, and a step ago. The next ones
+    # take the place of those.
+    frugal = model.bulky and rule.fast and rule.learns("activations") and not wants_grad
     stopped: list[tuple[Tensor, Factors]] = []
 
     early = stop.first_check if stop else CHECK_EVERY
@@ -141,15 +153,17 @@ def descend(
                 if wants_grad and iteration == grad_from:
                     factors = {name: rule.hold(name, value) for name, value in factors.items()}
                 previous, before = factors, dict(previous)
-                now = replace(rule, iteration=iteration)
+                now = replace(rule, iteration=iteration, in_place=frugal and iteration > 1)
+                if now.in_place and before["activations"] is checkpoint["activations"]:
+                    before["activations"] = before["activations"].clone()
                 factors = advance(model, data, factors, before, weight, now)
 
         with torch.no_grad():
             value = model.objective(factors, data)
         fell = value.isfinite() & ~(value > lowest)
         with torch.set_grad_enabled(wants_grad and last > grad_from):
-            factors = checkpoint = _choose(fell, factors, checkpoint)
-            previous = _choose(fell, previous, checkpoint)
+            factors = checkpoint = _choose(fell, factors, checkpoint, frugal)
+            previous = _choose(fell, previous, checkpoint, frugal)
         gain, lowest = lowest - value, value.where(fell, lowest)
         age = (age + (last - first)).where(fell, -CHECK_EVERY)
         ceiling = ceiling.where(fell, ceiling * _CAUTION)

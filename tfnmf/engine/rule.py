@@ -65,6 +65,7 @@ class Rule:
     frozen: frozenset[str] = frozenset()  # factors that stay as a whole
     floors: Mapping[str, Tensor] = field(default_factory=dict)
     iteration: int = 0
+    in_place: bool = False  # whether this step may overwrite the activations that it gets
 
     @property
     def exponent(self) -> float:

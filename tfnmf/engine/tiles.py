@@ -219,8 +219,11 @@ class Tiles:
         by_tile = x.unflatten(-1, (len(self.values), self.lanes, -1)).movedim((-3, -2), (0, 2))
         return by_tile.flatten(1, 2).unbind()
 
-    def join(self, pieces: Iterable[Tensor]) -> Tensor:
-        """The inverse of `split`. Without autograd, only one piece need exist at a time."""
+    def join(self, pieces: Iterable[Tensor], into: Tensor | None = None) -> Tensor:
+        """The inverse of `split`. Without autograd, only one piece need exist at a time.
+
+        The result may take the memory of `into`.
+        """
         if len(self.values) == self.lanes == 1:
             (piece,) = pieces
             return piece
@@ -228,7 +231,8 @@ class Tiles:
         if torch.is_grad_enabled():
             return torch.cat(list(lanes), -2).flatten(-2)
         first = next(lanes)
-        whole = first.new_empty((*first.shape[:-2], len(self.values), *first.shape[-2:]))
+        shape = (*first.shape[:-2], len(self.values), *first.shape[-2:])
+        whole = first.new_empty(shape) if into is None else into.view(shape)
         for place, piece in zip(whole.unbind(-3), chain([first], lanes), strict=True):
             place.copy_(piece)
         return whole.flatten(-3)
@@ -330,18 +334,26 @@ class Tiles:
         if self.quadratic:
             positive = torch.baddbmm(FLOOR * for_d.sum(-1, keepdim=True), for_d @ atoms.mT, gains)
             return self.project(for_n), positive
-        rows_n, rows_d = self.spread(for_n), self.spread(for_d)
         positives = []
 
         def negatives() -> Iterator[Tensor]:
-            for index, L in enumerate(self.models(atoms, gains)):
-                N, D = self.parts(index, L)
-                if D is not None:
-                    positives.append(torch.bmm(rows_d, D))
-                yield torch.bmm(rows_n, N)
+            for negative, positive in self.gain_sums_by_tile(atoms, gains, probes):
+                positives.append(positive)
+                yield negative
 
         negative = self.join(negatives())
-        return negative, self.join(positives) if positives else for_d.sum(-1, keepdim=True)
+        alike = self.beta == 1 and not self.masked
+        return negative, for_d.sum(-1, keepdim=True) if alike else self.join(positives)
+
+    def gain_sums_by_tile(
+        self, atoms: Tensor, gains: Tensor, probes: tuple[Tensor, Tensor] | None = None
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """The same for each tile in turn, [B·lanes, K, width]."""
+        rows_n, rows_d = map(self.spread, probes or (atoms, atoms))
+        total = rows_d.sum(-1, keepdim=True) if self.beta == 1 else rows_d
+        for index, L in enumerate(self.models(atoms, gains)):
+            N, D = self.parts(index, L)
+            yield torch.bmm(rows_n, N), total if D is None else torch.bmm(rows_d, D)
 
     def atom_sums(self, atoms: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
         """gains·Nᵀ and gains·Dᵀ, [B, K, F]; the second is [B, K, 1] if all bins share it."""

@@ -64,8 +64,20 @@ class LinearModel(Model):
         if not rule.learns("activations"):
             return factors
         old = factors["activations"]
+        if self.bulky:
+            return factors | {"activations": self._updated_by_tile(factors, data, rule)}
         sums = (x.unflatten(1, old.shape[1:-1]) for x in data.gain_sums(*self.terms(factors, data)))
         return factors | {"activations": rule.update("activations", old, *sums)}
+
+    def _updated_by_tile(self, factors: Factors, data: Tiles, rule: Rule) -> Tensor:
+        """A frame's update needs no other frame, so the sums never exist as a whole."""
+        old, own = factors["activations"], rule.by_lane(data)
+        sums = data.gain_sums_by_tile(*self.terms(factors, data))
+        pieces = (
+            own.update("activations", piece, *(x.unflatten(1, old.shape[1:-1]) for x in pair))
+            for piece, pair in zip(data.split(old), sums, strict=True)
+        )
+        return rule.hold("activations", data.join(pieces, old if rule.in_place else None))
 
     def updated_templates(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
         """The one rule, for templates that are the atoms themselves."""

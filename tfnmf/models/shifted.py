@@ -152,6 +152,7 @@ class ShiftedNMF(LinearModel):
     extrapolated: ClassVar = ("templates", "activations")
     shared_state: ClassVar = ("_ceiling",)
     usual_settings: ClassVar = {"harmonic": True}
+    bulky: ClassVar = True
     usual_window_ms: ClassVar = _WINDOW_MS
     result_type: ClassVar = ShiftedFit
 
@@ -221,6 +222,7 @@ class ShiftedSourceFilterNMF(ExcitationFilterModel):
         "filters": ("bins", "filters"),
         "activations": ("excitations", "filters", "shifts", "time"),
     }
+    bulky: ClassVar = True
     usual_window_ms: ClassVar = _WINDOW_MS
     result_type: ClassVar = ShiftedSourceFilterFit
 
