@@ -31,8 +31,6 @@ import soundfile
 
 RATE, N_FFT, HOP, RANK = 16_000, 512, 256, 8
 SETTINGS = [f"stft.n_fft={N_FFT}", f"stft.hop={HOP}", f"model.rank={RANK}"]
-# The baseline's own start, and enough iterations to pass its cost.
-MATCHED = ["fit.start=nndsvd", "fit.n_iter=60"]
 PARTS = ("scale", "baseline", "long", "learn", "separate")
 
 # What a user writes without tfnmf. Its cost is the same KL divergence of the same magnitudes.
@@ -99,14 +97,14 @@ def column(output: Path, name: str) -> np.ndarray:
         return np.array([float(row[name]) for row in csv.DictReader(file)])
 
 
-def recordings(folder: Path, rate: int) -> list[np.ndarray]:
+def recordings(folder: Path | list[Path], rate: int) -> list[np.ndarray]:
     from tfnmf import load_audio
     from tfnmf.inputs.finding import find_inputs
 
     return [load_audio(source.path, rate)[0].mean(0).numpy() for source in find_inputs(folder)]
 
 
-def clips(source: Path, work: Path, count: int) -> Path:
+def clips(source: Path | list[Path], work: Path, count: int) -> Path:
     """Seeded cuts from the recordings laid end to end. They are kept for the next run."""
     folder = work / f"clips_{count}"
     if len(list(folder.glob("*.flac"))) < count:
@@ -121,7 +119,7 @@ def clips(source: Path, work: Path, count: int) -> Path:
 
 
 def scale(options: argparse.Namespace) -> None:
-    words = [*SETTINGS, *MATCHED]
+    words = SETTINGS
     output = options.work / "out"
     one = clips(options.recordings, options.work, 1)
     launch = min(tfnmf("decompose", one, output, *words).seconds for _ in range(3))
@@ -140,21 +138,21 @@ def scale(options: argparse.Namespace) -> None:
     print(f"the same again: {tfnmf('decompose', folder, output, *words, fresh=False)}")
 
 
+def beside_baseline(folder: Path, output: Path) -> tuple[float, float]:
+    """How many times as fast `decompose` is, and by how much its mean cost is higher."""
+    shutil.rmtree(output, ignore_errors=True)
+    theirs = timed("-c", BASELINE, folder, output)
+    their_cost = np.load(output / "costs.npy").mean()
+    ours = tfnmf("decompose", folder, output, *SETTINGS)
+    print(f"  librosa and scikit-learn: {theirs}; tfnmf: {ours}", flush=True)
+    return theirs.seconds / ours.seconds, column(output, "cost").mean() / their_cost - 1
+
+
 def baseline(options: argparse.Namespace) -> None:
-    folder, output = clips(options.recordings, options.work, options.clips), options.work / "out"
+    folder = clips(options.recordings, options.work, options.clips)
     for _ in range(options.rounds):
-        shutil.rmtree(output, ignore_errors=True)
-        theirs = timed("-c", BASELINE, folder, output)
-        their_costs = np.load(output / "costs.npy")
-        print(f"librosa and scikit-learn: {theirs}; mean cost {their_costs.mean():.2f}")
-        for words in (MATCHED, []):
-            ours = tfnmf("decompose", folder, output, *SETTINGS, *words)
-            costs = column(output, "cost")
-            print(
-                f"tfnmf {' '.join(words) or 'with its defaults'}: {ours}; mean cost "
-                f"{costs.mean():.2f} (lower on {np.mean(costs <= their_costs):.0%} of the clips); "
-                f"{theirs.seconds / ours.seconds:.2f} times as fast"
-            )
+        ratio, excess = beside_baseline(folder, options.work / "out")
+        print(f"{ratio:.2f} times as fast; mean cost {excess:+.2%}")
 
 
 def long(options: argparse.Namespace) -> None:
@@ -192,7 +190,7 @@ def separate(options: argparse.Namespace) -> None:
         print(f"separate {options.song.name} model=arma model.rank=4: {run}")
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -203,7 +201,7 @@ def main() -> None:
     parser.add_argument("--minutes", type=int, default=60, help="the long file")
     parser.add_argument("--song", type=Path)
     parser.add_argument("--work", type=Path, help="keep the clips here between runs")
-    options = parser.parse_args()
+    options = parser.parse_args(argv)
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(PARTS)}")
     with tempfile.TemporaryDirectory() as scratch:

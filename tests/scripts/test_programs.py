@@ -18,6 +18,9 @@ from tfnmf.separation import grouping
 RUNS = {
     "benchmarks.archives {audio}/music tar --clips=2 --repeats=1 --work={tmp}": r"tar .* \d+ MB",
     "benchmarks.models {audio} arma": r"jaw harp, \d+ frames: ARMA \d",
+    "benchmarks.speed.__main__ {audio}/song.flac --only defaults --rounds=1": (
+        r"KL \| [\d.]+× .*% .*IS \| .*Frobenius \| "
+    ),
     "benchmarks.transformer {audio}/song.flac --rounds=1 --seconds=0.5": r"digits.*KL.*as fast",
 }
 

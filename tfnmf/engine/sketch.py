@@ -3,6 +3,7 @@
 A step on bands of bins and on pooled frames costs about a twentieth of one on the data itself.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ from tfnmf.engine.bands import Bands
 from tfnmf.engine.loop import Stop, further
 from tfnmf.engine.rule import TINY, Factors, Rule, per_item
 from tfnmf.engine.start import Start, length_class
-from tfnmf.engine.tiles import Tiles, pooled_frames, uploaded
+from tfnmf.engine.tiles import Tiles, pooled_frames, tile_budget, uploaded
 
 if TYPE_CHECKING:
     from tfnmf.engine.model import Model
@@ -69,7 +70,7 @@ def sketch(model: "Model", start: Start, bands: Bands) -> Factors:
     spare = length_class(data.longest) // (_FRAMES_A_COMPONENT * rank)
     stride = min(1 << max(spare.bit_length() - 1, 0), _MOST_STRIDE)
 
-    banded = bands.pooled(data).merged()
+    banded = _merged(bands.pooled(data))
     small = banded.coarse(stride, model.depth, taken=stride)
     factors = _first_guess(model, replace(start, data=small), plan.fill)
     factors = _steps(model, small, factors, plan.steps[0], plan.age)
@@ -87,8 +88,30 @@ def sketch(model: "Model", start: Start, bands: Bands) -> Factors:
     atoms = bands.widened(atoms.lerp(mass * (atoms / mass).mean(1, keepdim=True), plan.blur / 3))
     stride = 1 if data.quadratic else stride  # Least squares on sums would blur the templates.
     pooled = {"templates": atoms.mT, "activations": pooled_frames(gains, stride, stride)}
-    learned = _steps(model, data.shortened(stride), pooled, plan.steps[2], plan.age, "activations")
+    learned = _steps(
+        model, _shortened(data, stride), pooled, plan.steps[2], plan.age, "activations"
+    )
     return {"templates": learned["templates"], "activations": gains}
+
+
+def _merged(data: Tiles) -> Tiles:
+    """Unmasked data in one tile, if one can hold it."""
+    if sum(tile.numel() for tile in data.values) > tile_budget(data.valid.device):
+        return data
+    single = replace(data, values=data.values[:1], _buffers={})
+    return replace(single, values=single.split(data.join(data.values)))
+
+
+def _shortened(data: Tiles, stride: int) -> Tiles:
+    """Unmasked data with each `stride` frames summed, in as many tiles and the same units."""
+    return replace(
+        data,
+        values=[pooled_frames(tile, stride, stride) for tile in data.values],
+        lengths=(data.lengths + stride - 1) // stride,
+        valid=data.valid[..., ::stride],
+        longest=math.ceil(data.longest / stride),
+        _buffers={},
+    )
 
 
 def _first_guess(model: "Model", start: Start, fill: float) -> Factors:

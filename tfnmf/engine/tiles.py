@@ -174,24 +174,6 @@ class Tiles:
             scale=self.scale[items],
         )
 
-    def merged(self) -> "Tiles":
-        """Unmasked data in one tile, if one can hold it."""
-        if sum(tile.numel() for tile in self.values) > tile_budget(self.valid.device):
-            return self
-        single = replace(self, values=self.values[:1], _buffers={})
-        return replace(single, values=single.split(self.join(self.values)))
-
-    def shortened(self, stride: int) -> "Tiles":
-        """Unmasked data with each `stride` frames summed, in as many tiles and the same units."""
-        return replace(
-            self,
-            values=[pooled_frames(tile, stride, stride) for tile in self.values],
-            lengths=(self.lengths + stride - 1) // stride,
-            valid=self.valid[..., ::stride],
-            longest=math.ceil(self.longest / stride),
-            _buffers={},
-        )
-
     def coarse(self, stride: int, depth: int, taken: int | None = None) -> "Tiles":
         """One frame for every `stride`, which divides 16, tiled and scaled afresh.
 

@@ -4,6 +4,8 @@ import statistics
 import time
 import weakref
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,17 +13,37 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+import tfnmf
 from tfnmf.ops.divergence import beta_divergence
 
+RATE = 22050
 CLOSE_ENOUGH = 1.005
-_LADDER = (5, 7, 10, 12, 15, 17, 20, 25, 30, 40, 50, 60, 80, 100, 130, 160, 200, 300, 400)
+_LADDER = (1, 3, 5, 7, 10, 12, 15, 17, 20, 25, 30, 40, 50, 60, 80, 100, 130, 160, 200, 300, 400)
+
+
+@dataclass(frozen=True)
+class Bench:
+    recordings: Mapping[Path, Tensor]  # mono, at RATE
+    device: torch.device
+    rounds: int
+    clips: int
+
+    def spectrogram(self, audio: Tensor, stft: tfnmf.STFT | None = None) -> Tensor:
+        """Kept clear of the peers' own absolute floors, and of zero, which they refuse."""
+        V = (stft or tfnmf.STFT(2048, 512, power=1.0))(audio)
+        return (100 * V / V.mean() + 1e-5).to(self.device).contiguous()
+
+    def joined(self, samples: int) -> Tensor:
+        audio = torch.cat(list(self.recordings.values()))
+        return audio.repeat(samples // len(audio) + 1)[:samples]
 
 
 class Timing:
-    """The seconds that one contender took in each round."""
+    """The seconds that one contender took in each round, and what it returned."""
 
     def __init__(self) -> None:
         self.seconds: list[float] = []
+        self.results: list[Any] = []
 
     @property
     def median(self) -> float:
@@ -39,7 +61,7 @@ def race(contenders: Mapping[str, Callable[[int], Any]], rounds: int) -> dict[st
         for name, run in contenders.items():
             time.sleep(0.15)  # The last contender's threads spin for a while before they sleep.
             began = time.perf_counter()
-            run(seed)
+            timings[name].results.append(run(seed))
             if torch.cuda.is_initialized():
                 torch.cuda.synchronize()
             timings[name].seconds.append(time.perf_counter() - began)
@@ -57,8 +79,9 @@ def iterations_to_reach(target: float, mean_cost: Callable[[int], float]) -> int
     return next((n for n in _LADDER if mean_cost(n) <= CLOSE_ENOUGH * target), None)
 
 
-def geometric_mean(values: Sequence[float]) -> float:
-    return statistics.geometric_mean(values) if values else float("nan")
+def summary(ratios: Sequence[float]) -> str:
+    """The geometric mean, and the range."""
+    return f"{statistics.geometric_mean(ratios):.3g}× ({min(ratios):.3g}-{max(ratios):.3g})"
 
 
 class OperationCount(TorchDispatchMode):

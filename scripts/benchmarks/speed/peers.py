@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 import torchnmf
-from sklearn.decomposition import non_negative_factorization
+from sklearn.decomposition import NMF, non_negative_factorization
 from torch import Tensor
 
 from tfnmf.ops.toeplitz import toeplitz
@@ -16,18 +16,25 @@ Reconstruction = Callable[[], Any]
 
 
 def scikit_learn(X: np.ndarray, rank: int, beta: float, n_iter: int, seed: int) -> Reconstruction:
-    """X is [frames, bins], float32. Coordinate descent at β = 2, else multiplicative updates."""
+    """Multiplicative updates of X [frames, bins], float32, from a random start."""
     H, W, _ = non_negative_factorization(
         X,
         n_components=rank,
         init="random",
-        solver="cd" if beta == 2 else "mu",
+        solver="mu",
         beta_loss=beta,
         max_iter=n_iter,
         tol=0,
         random_state=seed,
     )
     return lambda: (H @ W).T
+
+
+def scikit_learn_by_default(X: np.ndarray, rank: int, beta: float, seed: int) -> Reconstruction:
+    """Only the divergence is set, with the solver that it needs."""
+    model = NMF(rank, solver="cd" if beta == 2 else "mu", beta_loss=beta, random_state=seed)
+    H = model.fit_transform(X)
+    return lambda: (H @ model.components_).T
 
 
 def torch_nmf(X: Tensor, rank: int, beta: float, n_iter: int, seed: int) -> Reconstruction:
