@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import tfnmf
+from scripts.benchmarks.speed.measuring import PeakMemory
 from tests.models.cases import CASES, assert_near, assert_sound, at_beta, data
 from tfnmf.engine import DictionaryLearner, fitting, rule, tiles
 
@@ -169,3 +170,13 @@ def test_nothing_to_learn_from():
     learner.update(torch.zeros(5, 9))
     with pytest.raises(tfnmf.InputError, match="silent"):
         learner.result()
+
+
+@pytest.mark.parametrize("beta", [0.5, 1])
+def test_bulky_activations_exist_three_times(beta, monkeypatch):
+    for module in (tiles, fitting, rule):
+        monkeypatch.setattr(module, "tile_budget", lambda device: 2**15)
+    model, V = tfnmf.ShiftedSourceFilterNMF(2, 4, shifts=10, beta=beta), data(20, 8000)
+    with PeakMemory() as memory:
+        fit = model.fit(V, n_iter=13, tol=0)
+    assert memory.peak - V.nbytes < 3.9 * fit.factors["activations"].nbytes  # with a tile's sums

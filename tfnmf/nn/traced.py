@@ -23,7 +23,7 @@ class _OneTile(Tiles):
     def split(self, x: Tensor) -> Sequence[Tensor]:
         return (x,)
 
-    def join(self, pieces: Iterable[Tensor]) -> Tensor:
+    def join(self, pieces: Iterable[Tensor], into: Tensor | None = None) -> Tensor:
         return next(iter(pieces))
 
     def buffer(self, *_: Any, **__: Any) -> None:
