@@ -110,7 +110,7 @@ def iteration(bench: Bench) -> str:
     )
     ratios = []
     for V, rank in ((long, 16), (short, 8)):
-        runs = {
+        runs: dict[str, Callable[[int], object]] = {
             "tfnmf": partial(_iterate, tfnmf.NMF(rank), V),
             "bare": partial(_bare_work, V, rank),
         }

@@ -57,14 +57,17 @@ class Timing:
 def race(contenders: Mapping[str, Callable[[int], Any]], rounds: int) -> dict[str, Timing]:
     """Run each contender once a round, with the round as its seed."""
     timings = {name: Timing() for name in contenders}
+    # One thread's processor time is hardly disturbed by other programs.
+    alone = torch.get_num_threads() == 1 and not torch.cuda.is_initialized()
+    clock = time.process_time if alone else time.perf_counter
     for seed in range(rounds):
         for name, run in contenders.items():
             time.sleep(0.15)  # The last contender's threads spin for a while before they sleep.
-            began = time.perf_counter()
+            began = clock()
             timings[name].results.append(run(seed))
             if torch.cuda.is_initialized():
                 torch.cuda.synchronize()
-            timings[name].seconds.append(time.perf_counter() - began)
+            timings[name].seconds.append(clock() - began)
     return timings
 
 
