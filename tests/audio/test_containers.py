@@ -110,6 +110,13 @@ def test_a_gap_is_kept_as_silence(format):
         assert_near(decoded(data, start=2.5, duration=1), expected[40000:56000], 0)
 
 
+@pytest.mark.parametrize("where", [640, 39040])
+def test_seeking_near_a_gap(where):
+    data = muxed("matroska", "pcm_f32le", [chirps(5)], time=lambda at: at + 1600 * (at >= where))
+    with warnings.catch_warnings(action="ignore"):
+        assert_near(decoded(data, start=3.4, duration=0.5), chirps(5)[52800:60800], 0)
+
+
 @pytest.mark.parametrize("gap", [0, RATE])
 def test_a_cut_opus_file_is_called_cut(gap):
     data = muxed("ogg", "libopus", [chirps(4)], time=lambda at: at + gap * (at >= 2 * RATE))

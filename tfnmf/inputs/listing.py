@@ -29,8 +29,6 @@ _SPEECHBRAIN_ROOT = re.compile(r"^(\{\w+\}|\$\w+)/")
 
 
 class Listing:
-    """`folders` are where its relative paths may start, likeliest first. A reader may add some."""
-
     def __init__(self, path: str, root: str | None = None, encoding: str | None = None) -> None:
         self.path, self.root, self.encoding = path, root, encoding
         self.folder, name = os.path.split(path)
@@ -38,11 +36,15 @@ class Listing:
         self.suffix = os.path.splitext(self.name)[1]
         self._data = Data.of(path)
         self.head = self._data.head
-        first = root or self.folder
-        usual = [str(absolute(os.path.join(first, name))) for name in _USUAL_FOLDERS]
-        self.folders = [first, *filter(os.path.isdir, usual)]
         self.is_sample = False
         self._opened: tuple[str, AudioFile | None] = ("", None)
+
+    @cached_property
+    def folders(self) -> list[str]:
+        """Where its relative paths may start, likeliest first. A reader may add some."""
+        first = self.root or self.folder
+        usual = [str(absolute(os.path.join(first, name))) for name in _USUAL_FOLDERS]
+        return [first, *filter(os.path.isdir, usual)]
 
     @cached_property
     def lines(self) -> list[str]:

@@ -150,7 +150,7 @@ class FFmpeg(Decoder):
         # The first packets may lack what they build on. The first frame may be of another size.
         next((frame for frame in frames if frame.audio is not None), None)
         later = list(islice(frames, STEADY_FRAMES))
-        at = position(opening, later, float(tick))
+        at = position(opening, later, float(tick), self.sample_rate)
         return None if at is None or at > first else (at, chain(later, frames))
 
     def _frames(self, container: Any) -> Iterator[Frame]:

@@ -61,12 +61,19 @@ def _drifts(frames: Iterable[Frame]) -> Iterator[tuple[np.ndarray | None, int]]:
         count += 0 if audio is None else len(audio)
 
 
-def position(opening: list[Frame], later: list[Frame], tick: float) -> int | None:
+def _has_gap(frames: list[Frame], rate: int) -> bool:
+    notes: dict[str, str] = {}
+    return any(notes for _ in with_gaps(frames, rate, notes))
+
+
+def position(opening: list[Frame], later: list[Frame], tick: float, rate: int) -> int | None:
     """The sample at which the frames after a seek begin, if timestamps of `tick` samples tell it.
 
     Matroska counts milliseconds. But frames are whole multiples of one size, which fixes the rest.
     """
     if len(opening) < 2 or not later or any(time is None for _, time in opening[1:] + later):
+        return None
+    if _has_gap(opening, rate) or _has_gap(later, rate):
         return None
     # The very first frame has lost the codec's padding, and so is of another size.
     sizes = [len(audio) for audio, _ in opening + later[:-1] if audio is not None]
