@@ -11,14 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tfnmf.ops.hermitian import squared
+from tfnmf.ops.hermitian import outer_products, squared
 
 _TINY = 1e-30
 _OVERSAMPLING = 4
 _REACH = 16  # A delay is at most the window's length over this.
 _INVERTED = 1.5  # how much higher a negative peak must be, to mean a channel of opposite polarity
 _BLUR = 0.05  # Bins whose squared cosine with a direction differs by less agree with it alike.
-_JUDGES = 24  # the loudest frames of each bin, by which candidates are compared
+_BANDS = 4  # into which a frame is cut, since each may belong to another source
 _REFINEMENTS = 3
 
 
@@ -67,14 +67,9 @@ class Bearings:
     def of(cls, spectra: Tensor) -> "Bearings":
         power = squared(spectra).sum(2, True)
         # Loud bins count for little more than others, or a few partials would outvote the rest.
-        # Only those 50 dB below the mean, which may hold nothing but noise, count for much less.
-        heard = power / (power + 1e-5 * power.mean((1, 3), True) + _TINY)
+        # Only those 80 dB below the mean, which may hold nothing but noise, count for much less.
+        heard = power / (power + 1e-8 * power.mean((1, 3), True) + _TINY)
         return cls(spectra * (power + _TINY).rsqrt(), heard * power**0.1)
-
-    def loudest(self, count: int) -> "Bearings":
-        """In each bin, only its loudest frames."""
-        weights, frames = self.weights.topk(min(count, self.weights.shape[-1]))
-        return Bearings(self.units.take_along_dim(frames, -1), weights)
 
     def cross_spectra(self) -> Tensor:
         """Each channel's weighted product with the loudest, [B, F, M, S]."""
@@ -87,8 +82,11 @@ class Bearings:
         return -(1 + _BLUR - cosines).log()
 
     def agreement(self, directions: Directions) -> Tensor:
-        """Each bin's vote for each direction, [B, K, F·S]."""
-        return (self.closeness(directions) * self.weights).movedim(2, 1).flatten(2)
+        """Σ weight·|aᴴ·x|²/‖x‖² over each band of each frame, [B, K, bands·S]."""
+        a = outer_products(directions.steering(self.units.shape[1]).mT)
+        x = outer_products(self.units) * self.weights
+        bands = zip(a.tensor_split(_BANDS, 1), x.tensor_split(_BANDS, 1), strict=True)
+        return torch.cat([a.flatten(1, 2).mT @ x.flatten(1, 2) for a, x in bands], -1)
 
 
 def _located(cross: Tensor, powers: Tensor) -> Directions:
@@ -99,7 +97,7 @@ def _located(cross: Tensor, powers: Tensor) -> Directions:
 
 
 def _best_set(agreement: Tensor, count: int) -> Tensor:
-    """Of candidates' votes [B, K, n], the `count` [B, count] that best cover the n bins together.
+    """The `count` of K directions that together agree best with n patches: [B, K, n] → [B, count].
 
     They are taken greedily, and then each is chosen again beside the others.
     """
@@ -121,7 +119,7 @@ def find_directions(spectra: Tensor, count: int, frames: Tensor) -> Directions:
     bearings = Bearings.of(spectra)
     cross, powers = bearings.cross_spectra(), squared(bearings.units) * bearings.weights
     proposed = _located(*(x.take_along_dim(frames[:, None, None], -1) for x in (cross, powers)))
-    found = proposed.chosen(_best_set(bearings.loudest(_JUDGES).agreement(proposed), count))
+    found = proposed.chosen(_best_set(bearings.agreement(proposed), count))
     for _ in range(_REFINEMENTS):
         members = (bearings.closeness(found) * spectra.shape[2]).softmax(2).square().mT
         found = _located(cross @ members.to(cross.dtype), powers @ members)
