@@ -8,10 +8,11 @@ import torch
 
 import tfnmf
 from tests.recordings import RATE
-from tests.report.conftest import draw, fitted
+from tests.report.conftest import draw, fitted, texts
 from tfnmf.audio import AudioFile, save_audio
+from tfnmf.cli import main
 from tfnmf.report import write_report
-from tfnmf.report.places import place_charts
+from tfnmf.report.places import balance, place_charts
 from tfnmf.report.previews import is_sum
 
 STFT = tfnmf.STFT(2048, 512, power=1, sample_rate=RATE)
@@ -63,6 +64,7 @@ def test_sources_hold_their_notes_and_count_the_silent(labels):
         ("flute A4", "component 2"),
         ("bassoon G2", "components 0 and 1"),
     ]
+    assert bassoon.parts[0].centroid == pytest.approx(98, abs=0.01)
     assert flute.colour != bassoon.colour
     for source in sheet.sources:
         charts = [*source.parts[0].spectra, *source.parts[0].courses]
@@ -94,3 +96,40 @@ def test_places_go_by_arrival_and_else_by_level():
     assert "a is on the right, b is on the left and c is in the centre" in finding
     assert np.diff(levels.curves[0].y) == pytest.approx([6.02], abs=0.01)
     assert arrivals.curves[1].y == pytest.approx([0, 0.4])
+
+
+def test_a_stem_says_how_it_is_balanced(tmp_path):
+    fit, stems = fitted(tmp_path)
+    sound = tfnmf.load_audio(stems["component_0"])[0]
+    save_audio(tmp_path / "panned.wav", sound * torch.tensor([[0.5], [1]]), RATE)
+    sheet = draw(fit, stems={"panned": tmp_path / "panned.wav", "mono": stems["component_1"]})
+    assert [row.note for row in sheet.sources] == ["6 dB louder on the right", ""]
+    assert balance(np.array([1.0, 0])) == "only on the left"
+    assert balance(np.array([1.0, 3, 1])) == "loudest in channel 2"
+
+
+def test_the_melody_is_drawn_and_listed_where_it_is_sung():
+    stft, time = replace(STFT, n_fft=1024, hop=256), np.arange(RATE) / RATE
+    phase = 2 * np.pi * 220 * time + np.sin(2 * np.pi * 5 * time)  # A3, with vibrato
+    voice = np.pad(sum(np.sin(n * phase) / n for n in range(1, 9)), (0, RATE))
+    fit = tfnmf.LeadNMF(2, 2).fit(stft(voice), n_iter=2, stft=stft)
+    sheet, table = draw(fit), fit.tracks("melody")
+    (chart,) = sheet.details
+    assert (chart.title, chart.y.unit) == ("Melody", "note")
+    for times, hertz in ((chart.curves[0].x, chart.curves[0].y), table.values()):
+        found = np.interp([0.5, 1.5], times, hertz)
+        assert found == pytest.approx([220, np.nan], rel=0.03, nan_ok=True)
+    assert "at A3" in sheet.findings[1]
+
+
+def test_the_page_shows_where_the_sources_are(visit, tmp_path):
+    noises = np.random.default_rng(0).standard_normal((2, 2 * RATE))
+    bursts = 0.1 * noises * (np.sin(np.arange(2 * RATE) / [[900], [1400]]) > 0)
+    mixture = np.array([[1, 0.2], [0.3, 1]]) @ (bursts * [[1], [0.5]])
+    save_audio(tmp_path / "a.wav", mixture, RATE)
+    words = ["sources=2", "spatial=true", "fit.n_iter=10", "stft.n_fft=256", "runner.workers=1"]
+    assert main(["separate", str(tmp_path / "a.wav"), f"output={tmp_path / 'out'}", *words]) == 0
+    page = visit(tmp_path / "out/report.html")
+    assert "source_1 is on the left and source_2 is on the right" in page.inner_text("header")
+    assert {"Level in each channel", "Arrival at each channel"} <= {*texts(page, "figcaption b")}
+    assert page.locator("details").count() == 0

@@ -15,7 +15,7 @@ _PALETTE = (
     *("#c9a227", "#25a9c0", "#a8714f", "#7fa832", "#7c8798"),
 )
 _ROUND_STEPS = (1, 2, 5, 10)
-_NOTES = ("C", "C#", "D", "D#", "E", "F", "F#", "G", "G#", "A", "A#", "B")
+NOTES = ("C", "C#", "D", "D#", "E", "F", "F#", "G", "G#", "A", "A#", "B")
 # Ever sparser sets of the semitones above a C that get a tick, each with its period.
 _NOTE_TICKS = (
     *((steps, 12) for steps in (range(12), (0, 2, 4, 7, 9), (0, 4, 7), (0, 7))),
@@ -30,7 +30,7 @@ def colour(index: int) -> str:
 def note_name(hertz: float) -> str:
     """The nearest note, with A4 at 440 Hz."""
     octave, step = divmod(round(69 + 12 * math.log2(hertz / 440)), 12)
-    return f"{_NOTES[step]}{octave - 1}"
+    return f"{NOTES[step]}{octave - 1}"
 
 
 def listed(words: Sequence[str], most: int = 6) -> str:

@@ -1,8 +1,11 @@
 """What a component is, judged by its spectrum: a note, or else a band of frequencies."""
 
+import re
+
 import numpy as np
 
 from tfnmf.report.canvas import Canvas
+from tfnmf.report.charts import NOTES
 
 _PITCHES = (38.0, 4200.0)  # Hz
 _PARTIALS = 12
@@ -10,6 +13,13 @@ _HARMONICS = 16
 _IN_PEAKS = 0.6  # of a pitched sound's energy
 _ON_HARMONICS = 0.85  # of its peaks, weighted so that a weak fundamental still counts
 _MISTUNING = 0.015
+
+
+def named_pitch(name: str) -> float | None:
+    """The frequency of the note with which a name ends, as "bassoon G2" does."""
+    if not (note := re.search(r"\b([ACDFG]#?|[BE])(\d)$", name)):
+        return None
+    return 440 * 2 ** (int(note[2]) - 4 + (NOTES.index(note[1]) - 9) / 12)
 
 
 def band(spectrum: np.ndarray, canvas: Canvas) -> str:

@@ -12,7 +12,8 @@ from tfnmf.engine import Fit
 from tfnmf.errors import InputError
 from tfnmf.report.canvas import Canvas
 from tfnmf.report.charts import Row, colour, counted, listed, note_name
-from tfnmf.report.naming import band, fundamental
+from tfnmf.report.naming import band, fundamental, named_pitch
+from tfnmf.report.places import balance
 from tfnmf.report.tallies import Tally
 from tfnmf.report.views import View
 
@@ -112,9 +113,10 @@ class Rows:
                 scale = row.share / (self._share(group) or 1)
                 parts = [replace(part, share=scale * part.share) for part in parts]
                 row = replace(row, courses=[picture, *row.courses], parts=parts)
+                row = replace(row, note=balance(tally.channels))
             elif group:
                 row = _summed_up(row, canvas, self._tally(group), self._share(group))
-            rows.append(row)
+            rows.append(row if self._view.has_parts else replace(row, count=""))
         return rows
 
     def _share(self, members: Sequence[int]) -> float:
@@ -143,7 +145,7 @@ class Rows:
             row = replace(row, name=f"{owner} {kind}")
         if timed:
             row = _summed_up(row, view.canvas, tally, self._share(members))
-            row = replace(row, centroid=pitch or row.centroid)
+            row = replace(row, centroid=named_pitch(kind) or row.centroid)
         if len(members) > 1 and timed:
             return row
         courses = view.courses(index, tally) if timed else []

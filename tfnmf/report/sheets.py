@@ -35,7 +35,7 @@ def items_of(fit: Fit, V: Any = None) -> dict[str, tuple[Fit, Tensor | None]]:
     if fit.cost.is_meta:
         raise InputError("a fit on the meta device has no values to draw")
     if V is not None:
-        V = as_tensor("V", V).detach()
+        V = fit.model.observed(as_tensor("V", V).detach())[0]
         if V.is_complex() or V.shape != (wanted := (*fit.cost.shape, fit.bins, fit.frames)):
             raise InputError(
                 f"V must be the real {list(wanted)} that was fitted, got {V.dtype} {list(V.shape)}"

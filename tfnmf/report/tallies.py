@@ -23,6 +23,7 @@ class Tally:
     level: Tensor  # [frames], in V's units
     energies: Tensor  # [frames]
     image: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # [rows, columns] of means
+    channels: np.ndarray = field(default_factory=lambda: np.zeros(0))  # a recording's, as energies
 
     @classmethod
     def sum(cls, parts: Sequence["Tally"]) -> "Tally":
@@ -138,6 +139,7 @@ def tally_recording(file: AudioFile, fit: Fit, canvas: Canvas, unit: float) -> T
     stft = fit.stft
     assert stft
     energies, samples = torch.zeros(fit.frames, dtype=torch.float64), 0
+    channels = torch.zeros(file.channels, dtype=torch.float64)
 
     def measured() -> Iterator[Tensor]:
         nonlocal samples
@@ -146,9 +148,10 @@ def tally_recording(file: AudioFile, fit: Fit, canvas: Canvas, unit: float) -> T
             samples += block.shape[1]
             tail = -(lead + block.shape[1]) % stft.hop
             hops = torch.nn.functional.pad(block, (lead, tail)).unflatten(1, (-1, stft.hop))
-            sums = torch.linalg.vector_norm(hops, dim=2).double().square().sum(0)
-            frames = (first + torch.arange(len(sums))).clamp_max(fit.frames - 1)
-            energies.index_add_(0, frames, sums)
+            sums = torch.linalg.vector_norm(hops, dim=2).double().square()
+            channels.add_(sums.sum(1))
+            frames = (first + torch.arange(sums.shape[1])).clamp_max(fit.frames - 1)
+            energies.index_add_(0, frames, sums.sum(0))
             yield block
 
     step = max(1, min(canvas.stride, round(stft.n_fft / stft.hop)))
@@ -156,4 +159,5 @@ def tally_recording(file: AudioFile, fit: Fit, canvas: Canvas, unit: float) -> T
     tally = tally_spectrogram((piece / unit for piece in pieces), canvas, step)
     if abs((frames := stft.frames(samples)) - fit.frames) > 1:
         raise InputError(f"{file.path} gives {frames} frames, but the factors have {fit.frames}")
-    return replace(tally, level=energies ** (canvas.power / 2), energies=energies)
+    level = energies ** (canvas.power / 2)
+    return replace(tally, level=level, energies=energies, channels=channels.numpy())

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,6 +11,8 @@ from torch import Tensor
 
 from tfnmf.engine import Fit
 from tfnmf.models.arma import ARMAFit
+from tfnmf.models.fastmnmf import SpatialFit
+from tfnmf.models.lead import LeadFit
 from tfnmf.models.shifted import ShiftedFit
 from tfnmf.report.canvas import Canvas
 from tfnmf.report.charts import ON_IMAGE, Axis, Chart, Curve, colour, note_name
@@ -27,6 +29,8 @@ _MARGIN = 6  # shifts
 
 class View:
     """A template and an activation for each component."""
+
+    has_parts = True  # False if a component is a whole source, with nothing to unfold
 
     def __init__(self, fit: Fit, canvas: Canvas, colours: Sequence[str]) -> None:
         self.fit, self.factors, self.canvas, self.colours = fit, fit.factors, canvas, colours
@@ -248,26 +252,28 @@ class ShiftedSourceFilterView(ShiftedView, SourceFilterView):
         return excitations[:, self._own_gains(index).sum((1, 2)).argmax()]
 
 
-class LeadView(View):
+class WholeSourcesView(View):
+    has_parts = False
+
+    def spectra(self, index: int, tally: Tally) -> list[Chart]:
+        return self.mean_spectrum(index, tally)
+
+
+class LeadView(WholeSourcesView):
     def details(self, whole: Tally, names: Sequence[str]) -> tuple[list[Chart], list[str]]:
         if not (self.fit.frames and self.canvas.has_units):
             return [], []
-        melody = cast(Any, self.fit).melody()
-        return self.pitch_track("Melody", melody[:: self.canvas.stride].numpy())
-
-    def spectra(self, index: int, tally: Tally) -> list[Chart]:
-        return self.mean_spectrum(index, tally)
+        melody = cast(LeadFit, self.fit).melody()
+        charts, findings = self.pitch_track("Melody", melody[:: self.canvas.stride].numpy())
+        return charts, [] if self.fit.info.get("remarks") else findings  # which say the same
 
 
-class SpatialView(View):
+class SpatialView(WholeSourcesView):
     def details(self, whole: Tally, names: Sequence[str]) -> tuple[list[Chart], list[str]]:
-        if not self.canvas.has_units:
+        if not (self.fit.frames and self.canvas.has_units):
             return [], []
-        shares, delays = (values.numpy() for values in cast(Any, self.fit).places())
+        shares, delays = (values.numpy() for values in cast(SpatialFit, self.fit).places())
         return place_charts(shares, delays, names, self.colours)
-
-    def spectra(self, index: int, tally: Tally) -> list[Chart]:
-        return self.mean_spectrum(index, tally)
 
 
 _VIEWS = {
