@@ -87,7 +87,7 @@ def test_previews_stand_in_for_stems(visit, tmp_path, monkeypatch):
     shutil.rmtree(tmp_path / "gone")
     page = visit(tmp_path / "report.html")
     assert durations(page) == pytest.approx([0.5] * 3, abs=0.15)
-    assert texts(page, ".transport .aside") == ["This page plays the first 0.5 s."]
+    assert texts(page, ".transport .aside:visible") == ["This page plays the first 0.5 s."]
     # Only the quieter tone has begun by then.
     louder, quieter = page.evaluate(
         """Promise.all([...document.querySelectorAll('.row audio')].map(async (audio) => {
