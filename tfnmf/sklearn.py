@@ -32,6 +32,8 @@ MAX_SPARSE_ENTRIES = 2**27
 _BETAS = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
 _INITS = (None, "random", "nndsvd", "nndsvda", "nndsvdar", "custom")
 _ORIGINAL = "use sklearn.decomposition.NMF for that"
+# The original's tol is relative to its start. Times this, it ends near the original's error.
+_TOL_SCALE = 100
 _NEGLIGIBLE = 1e-12  # of a factor's peak; the engine stops at a floor below this, and not at zero
 
 
@@ -44,7 +46,7 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     These arguments differ from the original's:
         solver: either one takes any `beta_loss`, and gets tfnmf's steps for it.
         init: the three forms of NNDSVD are one, which fills its zeros with faint noise.
-        tol: the fit stops once ten iterations lower the error by less than this fraction.
+        tol: the fit stops once ten iterations lower the divergence by less than 100·tol of it.
         alpha_W, alpha_H, shuffle: refused, unless they are off.
         device: where torch does the work. The results are NumPy arrays.
     """
@@ -110,7 +112,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         # As in the original, only a random start differs from run to run.
         state = 0 if self.random_state is None and not random else self.random_state
         seed = int(check_random_state(state).randint(2**31 - 1))
-        fit = self._solve(X, rank, init=given, seed=seed, start="random" if random else "nndsvd")
+        start = "random" if random else "nndsvd" if self.init else "auto"
+        fit = self._solve(X, rank, init=given, seed=seed, start=start)
         self.components_ = _array(fit, "templates")
         self.n_components_, self.n_iter_ = rank, int(fit.n_iter)
         self.reconstruction_err_ = math.sqrt(2 * max(float(fit.cost), 0))
@@ -172,13 +175,14 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _solve(self, X: np.ndarray, rank: int, **options: Any) -> Fit:
         """Samples are frames, so that V = Xᵀ."""
-        max_iter, tol = whole_number("max_iter", self.max_iter, 1), real_number("tol", self.tol, 0)
+        max_iter = whole_number("max_iter", self.max_iter, 1)
+        tol = _TOL_SCALE * real_number("tol", self.tol, 0)
         try:
             V = as_tensor("X", X).to(self.device).T
         except (RuntimeError, AssertionError, TypeError) as error:
             raise InputError(f"device={self.device!r} cannot be used: {error}") from error
         fit = models.NMF(rank, beta=self._beta()).fit(
-            V, n_iter=max_iter, tol=2 * tol, progress=_print if self.verbose else None, **options
+            V, n_iter=max_iter, tol=tol, progress=_print if self.verbose else None, **options
         )
         if tol and fit.n_iter == max_iter:
             message = f"Maximum number of iterations {max_iter} reached before the error settled."
