@@ -5,7 +5,7 @@ defaults:
   - override /model: arma
 
 stft: {sample_rate: 11025, n_fft: 1024, hop: 256}
-fit: {n_iter: 200, restarts: 2}
+fit: {n_iter: 200, restarts: 2, tol: 1.0e-4}
 hydra:
   sweeper:
     params:

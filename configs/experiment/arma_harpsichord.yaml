@@ -7,7 +7,7 @@ defaults:
 model:
   ma_order: ${model.ar_order}
 stft: {sample_rate: 44100, n_fft: 2048, hop: 512}
-fit: {n_iter: 200}
+fit: {n_iter: 200, tol: 1.0e-4}
 hydra:
   sweeper:
     params:

@@ -4,4 +4,4 @@ defaults:
   - override /divergence: frobenius
 
 model: {rank: 16}
-fit: {n_iter: 500}
+fit: {n_iter: 500, tol: 1.0e-4}

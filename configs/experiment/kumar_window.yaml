@@ -3,7 +3,7 @@
 
 model: {rank: 15}
 stft: {attenuation: 43}  # Chebyshev's side lobes are then as high as Hamming's.
-fit: {n_iter: 150}
+fit: {n_iter: 150, tol: 1.0e-4}
 evaluate: {grouping: oracle, measures: [snr, si_sdr]}
 hydra:
   sweeper:

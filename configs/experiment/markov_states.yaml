@@ -5,6 +5,7 @@ defaults:
 
 model: {rank: 1}
 stft: {sample_rate: 16000, window_ms: 32, hop_ms: 16}
+fit: {tol: 1.0e-4}
 hydra:
   sweeper:
     params:

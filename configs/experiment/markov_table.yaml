@@ -6,6 +6,7 @@ defaults:
 model: {rank: 3, topology: ergodic}
 stft: {sample_rate: 16000, window_ms: 32, hop_ms: 16}
 evaluate: {grouping: oracle, measures: [snr]}
+fit: {tol: 1.0e-4}
 hydra:
   sweeper:
     params:

@@ -4,6 +4,7 @@ defaults:
   - override /model: shifted
 
 stft: {sample_rate: 22050, window_ms: 93}
+fit: {tol: 1.0e-4}
 hydra:
   sweeper:
     params:
