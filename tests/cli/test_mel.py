@@ -33,3 +33,16 @@ def test_its_stems_sum_to_the_recording(tfnmf, words):
     stems = torch.stack([load_audio(path)[0] for path in Path("out").glob("*/*.wav")])
     assert len(stems) == 2
     assert_near(stems.sum(0), load_audio("song.wav")[0], 1e-4)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["model=arma"],
+        ["model=shifted", "model.shifts=24"],
+        ["model=source_filter", "model.harmonic=true"],
+    ],
+)
+def test_a_model_that_needs_another_axis_says_so(tfnmf, words):
+    words = ["song.wav", "output=out", "stft=mel", *words]
+    assert "frequency axis" in tfnmf("decompose", *words, status=2).err
