@@ -21,6 +21,7 @@ RUNS = {
     "benchmarks.speed.__main__ {audio}/song.flac --only defaults --rounds=1": (
         r"KL \| [\d.]+× .*% .*IS \| .*Frobenius \| "
     ),
+    "benchmarks.pipeline {audio} --clips=2 --rows=1": r"without the STFT: \d.*1,000 rows",
     "benchmarks.transformer {audio}/song.flac --rounds=1 --seconds=0.5": r"digits.*KL.*as fast",
 }
 

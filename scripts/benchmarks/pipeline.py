@@ -1,0 +1,100 @@
+"""What surrounds the fit in a corpus run, timed in processor seconds on one core.
+
+    python -m scripts.benchmarks.pipeline RECORDINGS [--clips 1000] [--rows 1000000]
+
+feed   hours of audio a second that `decompose` supplies to a fit that takes no time
+index  the cost of keeping a batch's rows, and of writing index.csv, in a folder of many rows
+"""
+
+import argparse
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from torch import Tensor
+
+from scripts.benchmarks.corpus import HOP, N_FFT, RANK, clips
+from tfnmf import NMF, STFT, Fit
+from tfnmf.corpus import LocalRunner, Row, decompose, index
+from tfnmf.corpus.folder import STATE
+from tfnmf.separation.plan import Plan
+from tfnmf.separation.routes import Recording, Route
+
+BATCH = 1000
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    began = time.process_time()
+    work()
+    return time.process_time() - began
+
+
+def no_fit(plan: Plan, route: Route, V: Tensor, stft: STFT, **keywords: Any) -> Fit:
+    lead, frames = V.shape[:-2], V.shape[-1]
+    shapes = {"templates": (stft.bins, RANK), "activations": (RANK, frames)}
+    factors = {name: torch.ones(*lead, *shape) for name, shape in shapes.items()}
+    cost, lengths = torch.ones(lead).double(), torch.tensor(keywords.get("lengths", frames))
+    return Fit(plan.model, factors, cost, cost[..., None], lengths * 0, lengths, stft)
+
+
+def no_stft(route: Route, recording: Recording, stft: STFT) -> tuple[Tensor, Route]:
+    """The audio is decoded and copied once, as into pinned memory."""
+    samples = sum(block.clone().shape[-1] for block in recording.audio(stft.sample_rate))
+    return torch.empty(1, stft.frames(samples)), route
+
+
+def feed(folder: Path, work: Path) -> None:
+    settings: dict[str, Any] = {"stft": STFT(N_FFT, HOP, power=1), "overwrite": True}
+    settings["runner"] = LocalRunner(device="cpu", workers=1)
+    for name, without in (
+        ("with", nullcontext()),
+        ("without", patch.object(Route, "analyse", no_stft)),
+    ):
+        with patch.object(Plan, "fit", no_fit), without:
+            runs = (work / f"{name}_{number}" for number in range(3))
+            times = [seconds_of(partial(decompose, folder, x, NMF(RANK), **settings)) for x in runs]
+        rows = decompose(folder, work / f"{name}_0", NMF(RANK), **settings).rows
+        hours = sum(row.seconds or 0 for row in rows) / 3600
+        slow, fast = hours / max(times), hours / min(times)
+        print(f"feed, {name} the STFT: {slow:.2f} to {fast:.2f} h of audio a second")
+
+
+def keep_index(count: int, work: Path) -> None:
+    (work / STATE).mkdir()
+    times, keys = [], set()
+    for first in range(0, count, BATCH):
+        names = [f"speaker_{n // 100:05}/{n:07}.flac" for n in range(first, first + BATCH)]
+        numbers = (5.5, 16000, 1, 344, 4808, 20, 0.002)
+        rows = [Row(f"/data/{x}", "ok", "", 123.456, f"{x}.safetensors", *numbers) for x in names]
+        keys |= {row.key for row in rows}
+        times.append(seconds_of(partial(index.append_rows, work, "run", rows)))
+    whole = seconds_of(partial(index.write_index, work, keys, alone=True))
+    print(
+        f"index of {len(keys):,} rows: the first {BATCH} were kept in {1000 * times[0]:.0f} ms and "
+        f"the last in {1000 * times[-1]:.0f} ms; writing index.csv took {whole:.1f} s"
+    )
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("recordings", type=Path)
+    parser.add_argument("--clips", type=int, default=1000)
+    parser.add_argument("--rows", type=int, default=10**6)
+    options, threads = parser.parse_args(argv), torch.get_num_threads()
+    torch.set_num_threads(1)
+    with tempfile.TemporaryDirectory() as scratch:
+        feed(clips(options.recordings, Path(scratch), options.clips), Path(scratch))
+        keep_index(options.rows, Path(scratch))
+    torch.set_num_threads(threads)
+
+
+if __name__ == "__main__":
+    main()
