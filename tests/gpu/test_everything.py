@@ -113,3 +113,10 @@ def test_check(tfnmf, card, monkeypatch, faulty):
     printed = tfnmf("check", status=int(faulty))
     assert "cuda:0 (stand-in)" in printed.out
     assert ("Every model agrees" in printed.out) != faulty == ("does not agree" in printed.err)
+
+
+def test_blind_separation_seldom_waits_and_copies_little(tfnmf, card):
+    write(Path("ten.wav"), 10, rate=16000, channels=2)
+    tfnmf("separate", "ten.wav", "output=out", "sources=2", "report=false")
+    assert card.waits.total() < 30, card.waits
+    assert card.bytes_down < 2 * stems("out").nbytes

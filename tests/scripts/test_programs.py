@@ -22,6 +22,7 @@ RUNS = {
         r"KL \| [\d.]+× .*% .*IS \| .*Frobenius \| "
     ),
     "benchmarks.pipeline {audio} --clips=2 --rows=1": r"without the STFT: \d.*1,000 rows",
+    "benchmarks.routes {audio}/stems": r"blind, .*scikit-learn -?\d.*dictionaries, .*mask \d",
     "benchmarks.transformer {audio}/song.flac --rounds=1 --seconds=0.5": r"digits.*KL.*as fast",
 }
 
