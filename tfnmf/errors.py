@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Bad data or settings. The message names the cause and the way out."""
 
 
+class CannotCompile(InputError):
+    """Compiled steps were asked for, and this machine cannot make them."""
+
+
 class RunStopped(RuntimeError):
     """A run cannot go on, through no fault of its input. The message names the cause."""
 

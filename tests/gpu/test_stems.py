@@ -14,7 +14,7 @@ STFT = tfnmf.STFT(1024, 256, power=1, sample_rate=8000)
 
 def stems(fit, audio, **settings):
     """From audio that arrives on the host in small blocks, as a decoder gives it."""
-    recording = Recording(lambda rate: audio.split(4096, -1), 8000, *audio.shape)
+    recording = Recording(lambda rate: audio.split(4096, -1), 8000, *audio.shape, fit.cost.device)
     route = Separator(2, **settings).route
     return torch.cat([x.cpu() for x in route.render(route.split(fit, recording), recording)], -1)
 

@@ -23,6 +23,7 @@ RUNS = {
     ),
     "benchmarks.pipeline {audio} --clips=2 --rows=1": r"without the STFT: \d.*1,000 rows",
     "benchmarks.routes {audio}/stems": r"blind, .*scikit-learn -?\d.*dictionaries, .*mask \d",
+    "benchmarks.stems {audio}/song.flac --only song --seconds=1 --rounds=1": r"song.* \d+ MB",
     "benchmarks.transformer {audio}/song.flac --rounds=1 --seconds=0.5": r"digits.*KL.*as fast",
     "examples.guides {tmp}": r"SI-SDR from -?\d",
 }

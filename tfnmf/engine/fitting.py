@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from tfnmf.audio.stft import STFT
+from tfnmf.engine import compiling
 from tfnmf.engine.inputs import Batch, as_batch
 from tfnmf.engine.loop import Stop, checks_in, descend
 from tfnmf.engine.precision import full_precision
@@ -175,6 +176,21 @@ def _subset(model: "Model", batch: Batch, items: list[int], frames: int) -> Batc
     return Batch(torch.Size([len(items)]), V, lengths, mask, init, fixed, spectra)
 
 
+def _fit_runs(
+    model: "Model",
+    batch: Batch,
+    options: Options,
+    runs: list[int],
+    frames: int,
+    on_check: Callable[[int, float], None] | None,
+) -> Fit:
+    """Fit one group. For compiled steps, copies of its last run fill it up to a usual size."""
+    filled = runs + runs[-1:] * (compiling.bucket(len(runs)) - len(runs))
+    group = _subset(model, batch, [run // options.restarts for run in filled], frames)
+    fit = _fit_group(model, group, options, [run % options.restarts for run in filled], on_check)
+    return fit._map(lambda x: x[: len(runs)])
+
+
 def _best_runs(model: "Model", batch: Batch, fits: list[Fit], runs: list[int]) -> Fit:
     """Stack the groups' results, and keep each item's best restart."""
     items, _, frames = batch.V.shape
@@ -231,10 +247,9 @@ def fit_batch(
 
     with torch.no_grad(), full_precision(batch.V.device):
         for runs, frames in _groups(model, batch, options.restarts):
-            group = _subset(model, batch, [run // options.restarts for run in runs], frames)
-            restarts = [run % options.restarts for run in runs]
             on_check = partial(report, len(runs)) if progress else None
-            fits.append(_fit_group(model, group, options, restarts, on_check))
+            with compiling.session(model, batch.V, options.compile):
+                fits.append(_fit_runs(model, batch, options, runs, frames, on_check))
             done += runs
             if progress and not options.n_iter:
                 latest = replace(latest, objective=float(fits[-1].history.mean()))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from tfnmf.engine import compiling
 from tfnmf.engine.rule import TINY, Factors, Rule, blockwise, per_item
 from tfnmf.engine.tiles import Tiles
 
@@ -156,11 +157,14 @@ def descend(
                 now = replace(rule, iteration=iteration, in_place=frugal and iteration > 1)
                 if now.in_place and before["activations"] is checkpoint["activations"]:
                     before["activations"] = before["activations"].clone()
-                factors = advance(model, data, factors, before, weight, now)
+                if compiling.is_on():  # One graph serves, as the first two weights are zero.
+                    now = replace(rule, iteration=2)
+                factors = compiling.fused(advance, model, data, factors, before, weight, now)
 
         with torch.no_grad():
             value = model.objective(factors, data)
-        fell = value.isfinite() & ~(value > lowest)
+        running = steps_taken[active] == n_iter
+        fell = value.isfinite() & ~(value > lowest) & running
         with torch.set_grad_enabled(wants_grad and last > grad_from):
             factors = checkpoint = _choose(fell, factors, checkpoint, frugal)
             previous = _choose(fell, previous, checkpoint, frugal)
@@ -174,15 +178,19 @@ def descend(
         if not (may_stop or on_check):
             continue
         least = (stop.fraction if stop else 0) * (last - first) / CHECK_EVERY
-        settled = torch.where(fell, gain <= least * value, weights[-1] == 0)
+        settled = torch.where(fell, gain <= least * value, (weights[-1] == 0) | ~running)
         *flags, mean = torch.cat([settled, (history[-1] * unit).mean(0, True)]).tolist()
         if on_check:
             on_check(last, mean)
         if may_stop and any(flags):
-            leave, stay = settled.argsort(stable=True).split([flags.count(0), flags.count(1)])[::-1]
-            steps_taken.index_fill_(0, active[leave], last)
+            steps_taken.index_copy_(
+                0, active, steps_taken[active].masked_fill(settled & running, last)
+            )
             if all(flags):
                 break
+            if compiling.is_on():  # The batch keeps its shape, and stopped items their checkpoint.
+                continue
+            leave, stay = settled.argsort(stable=True).split([flags.count(0), flags.count(1)])[::-1]
             stopped.append((active[leave], _take(factors, leave)))
             factors = checkpoint = _take(factors, stay)
             previous, data, rule = _take(previous, stay), data.select(stay), rule.select(stay)

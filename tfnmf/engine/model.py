@@ -43,6 +43,8 @@ class Model(ABC):
     shared_state: ClassVar[tuple[str, ...]] = ()  # working state that belongs to the dictionary
     traceable: ClassVar[bool] = False  # whether, given a dictionary, it runs on unpadded frames
     bulky: ClassVar[bool] = False  # whether the activations rival V in size: reuse their memory
+    # The devices on which compiled steps repay. Such steps may not depend on `rule.iteration`.
+    compiled_on: ClassVar[tuple[str, ...]] = ()
     usual_power: ClassVar = 1.0  # of the magnitudes in V, when no STFT says
     usual_window_ms: ClassVar[float | None] = None  # if the model needs its own
     usual_settings: ClassVar[Mapping[str, Any]] = {}  # of the model, when it is chosen by name

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from tfnmf.engine import compiling
 from tfnmf.engine.bands import Bands
 from tfnmf.engine.loop import Stop, further
 from tfnmf.engine.rule import TINY, Factors, Rule, per_item
@@ -132,11 +133,20 @@ def _steps(
     floors = {"templates": data.valid.new_full((), _FLOOR), "activations": _FLOOR * data.valid}
     rule = _FreeRule(data.beta, True, frozen=frozenset(frozen), floors=floors)
     before, factors = factors, model.step(factors, data, rule)
-    for n in range(age + 1, age + count):
-        weight = min((n - 1) / (n + 2), _MOMENTUM)
-        ahead = {
-            name: x if name in frozen else further(x, before[name], weight, data.quadratic)
-            for name, x in factors.items()
-        }
-        before, factors = factors, model.step(ahead, data, rule)
+    weights = [min((n - 1) / (n + 2), _MOMENTUM) for n in range(age + 1, age + count)]
+    for weight in uploaded(torch.tensor(weights, dtype=data.valid.dtype), data.valid):
+        before, factors = (
+            factors,
+            compiling.fused(_step, model, data, factors, before, weight, rule),
+        )
     return factors
+
+
+def _step(
+    model: "Model", data: Tiles, factors: Factors, before: Factors, weight: Tensor, rule: Rule
+) -> Factors:
+    ahead = {
+        name: further(x, before[name], weight, data.quadratic) if rule.learns(name) else x
+        for name, x in factors.items()
+    }
+    return model.step(ahead, data, rule)

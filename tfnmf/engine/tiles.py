@@ -11,6 +11,7 @@ from einops import rearrange
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tfnmf.engine import compiling
 from tfnmf.ops.divergence import beta_divergence, gradient_parts
 
 FLOOR = 1e-12
@@ -60,7 +61,11 @@ def _plan(V: Tensor, depth: int) -> tuple[int, int]:
     budget = tile_budget(V.device) * min(items, crowding(V.device, depth))
     widest = max(_ALIGN, budget // (items * lanes * bins * depth))
     count = math.ceil(frames / (lanes * widest))
-    return lanes, _ALIGN * math.ceil(frames / (count * lanes * _ALIGN))
+    if count > 1 and compiling.is_on():  # All long items then share one width.
+        # A deep model's fused passes are quickest within a core's own cache.
+        parts = 4 if V.device.type == "cpu" and depth > 1 else 1
+        return lanes, _ALIGN * math.ceil(widest / (parts * _ALIGN))
+    return lanes, _ALIGN * compiling.bucket(math.ceil(frames / (count * lanes * _ALIGN)))
 
 
 @dataclass(frozen=True)

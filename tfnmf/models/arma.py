@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from tfnmf.audio.stft import STFT
 from tfnmf.engine.bands import Bands
+from tfnmf.engine.compiling import fused
 from tfnmf.engine.filtered import FilteredTile, only
 from tfnmf.engine.loop import Stop
 from tfnmf.engine.model import Model
@@ -103,6 +104,7 @@ class ARMANMF(Model):
     extrapolated: ClassVar = ("templates", "activations")
     signed: ClassVar = ("ar", "ma")
     searchable: ClassVar = ("rank",)
+    compiled_on: ClassVar = ("cpu", "cuda")
     usual_power: ClassVar = 2.0
     usual_options: ClassVar = {"n_iter": 100}  # A step costs many of NMF's.
     component_worth: ClassVar = 2
@@ -236,7 +238,7 @@ class ARMANMF(Model):
         held = {name: rule.held(name) for name in ("activations", *_FILTERS)}
         pieces, sums = [], None
         for tile, own in self._tiles(factors, data):
-            moved, more = _tile_step(tile, table, own, by_lane, held)
+            moved, more = fused(_tile_step, self, tile, table, own, by_lane, held)
             pieces.append(moved)
             sums = more if sums is None or more is None else sums + more
 
@@ -303,7 +305,12 @@ def _on_frames_of(data: Tiles, factors: Factors) -> Factors:
 
 
 def _tile_step(
-    data: Tiles, table: Fourier, factors: Factors, rule: Rule, held: Mapping[str, int]
+    model: ARMANMF,
+    data: Tiles,
+    table: Fourier,
+    factors: Factors,
+    rule: Rule,
+    held: Mapping[str, int],
 ) -> tuple[Factors, Tensor | None]:
     """What moved in one tile, and its negative and positive sums for w, [2, n, R, F].
 
@@ -315,7 +322,7 @@ def _tile_step(
         tile.set_gains(overlay(gains, tile.gains[:, : held["activations"]]))
         moved["activations"] = tile.gains
     for name in _FILTERS:
-        if factors[name].shape[-2] > 1 and rule.learns(name):
+        if model.sizes()[f"{name}_taps"] > 1 and rule.learns(name):
             moved |= _filter_step(tile, name, factors, rule.fast, held[name])
     return moved, torch.stack(tile.template_sums()) if rule.learns("templates") else None
 

@@ -39,6 +39,7 @@ class NMF(LinearModel):
 
     name: ClassVar = "nmf"
     traceable: ClassVar = True
+    compiled_on: ClassVar = ("cuda",)
     axes: ClassVar = {"templates": ("bins", "rank"), "activations": ("rank", "time")}
     extrapolated: ClassVar = ("templates", "activations")
     searchable: ClassVar = ("rank",)

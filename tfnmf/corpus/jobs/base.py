@@ -17,7 +17,7 @@ from tfnmf.corpus.folder import differences, read_state, write_state
 from tfnmf.corpus.results import Row
 from tfnmf.corpus.runs import LEASE_SECONDS
 from tfnmf.engine.sizing import resized
-from tfnmf.errors import InputError
+from tfnmf.errors import CannotCompile, InputError
 from tfnmf.files import digest
 from tfnmf.inputs import Inputs, PathLike, Source
 from tfnmf.models import check_registered, register
@@ -129,7 +129,7 @@ class Job(ABC):
         """The row of an item that failed. What would fail every item is raised instead."""
         if isinstance(error, OSError) and error.errno in _NO_ROOM:
             raise OSError(error.errno, error.strerror, str(self.output)) from None
-        if is_device_failure(error):
+        if is_device_failure(error) or isinstance(error, CannotCompile):
             raise error
         if is_out_of_memory(error):
             return Row.failure(item.source, f"out of memory even alone; {item.remedy}")
