@@ -17,9 +17,10 @@ _TINY = 1e-30
 _OVERSAMPLING = 4
 _REACH = 16  # A delay is at most the window's length over this.
 _INVERTED = 1.5  # how much higher a negative peak must be, to mean a channel of opposite polarity
-_BLUR = 0.05  # Bins whose squared cosine with a direction differs by less agree with it alike.
-_BANDS = 4  # into which a frame is cut, since each may belong to another source
-_REFINEMENTS = 3
+_JUDGES = 16  # the loudest frames of each bin, whose votes compare directions
+_REFINEMENTS = 2
+# Mismatches below these count alike: in a vote, in sharing out a bin, and in finding the gains.
+_VOTE_BLUR, _SHARE_BLUR, _GAIN_BLUR = 0.02, 0.05, 0.003
 
 
 class Directions(NamedTuple):
@@ -31,6 +32,10 @@ class Directions(NamedTuple):
         omega = torch.linspace(0, math.pi, bins, dtype=self.gains.dtype, device=self.gains.device)
         phases = -omega[:, None, None] * self.delays[:, None]
         return torch.complex(self.gains[:, None] * phases.cos(), self.gains[:, None] * phases.sin())
+
+    def mismatch(self, products: Tensor) -> Tensor:
+        """1 − |aᴴ·x|² for the packed x·xᴴ [B, F, M², S] of unit vectors, as [B, F, K, S]."""
+        return (1 - outer_products(self.steering(products.shape[1]).mT).mT @ products).relu_()
 
     def chosen(self, indices: Tensor) -> "Directions":
         return Directions(*(x.take_along_dim(indices[..., None], 1) for x in self))
@@ -61,6 +66,7 @@ class Bearings:
     """Each bin's direction among the channels, and how much it counts."""
 
     units: Tensor  # [B, F, M, S], of norm 1
+    power: Tensor  # [B, F, 1, S]
     weights: Tensor  # [B, F, 1, S]
 
     @classmethod
@@ -69,24 +75,22 @@ class Bearings:
         # Loud bins count for little more than others, or a few partials would outvote the rest.
         # Only those 80 dB below the mean, which may hold nothing but noise, count for much less.
         heard = power / (power + 1e-8 * power.mean((1, 3), True) + _TINY)
-        return cls(spectra * (power + _TINY).rsqrt(), heard * power**0.1)
+        return cls(spectra * (power + _TINY).rsqrt(), power, heard * power**0.1)
 
     def cross_spectra(self) -> Tensor:
         """Each channel's weighted product with the loudest, [B, F, M, S]."""
         loudest = (squared(self.units) * self.weights).sum((1, 3), True).argmax(2, True)
         return self.units * (self.units.take_along_dim(loudest, 2).conj() * self.weights)
 
-    def closeness(self, directions: Directions) -> Tensor:
-        """−log(1 − |aᴴ·x|²/‖x‖² + blur), [B, F, K, S]."""
-        cosines = squared(directions.steering(self.units.shape[1]).conj() @ self.units)
-        return -(1 + _BLUR - cosines).log()
-
-    def agreement(self, directions: Directions) -> Tensor:
-        """Σ weight·|aᴴ·x|²/‖x‖² over each band of each frame, [B, K, bands·S]."""
-        a = outer_products(directions.steering(self.units.shape[1]).mT)
-        x = outer_products(self.units) * self.weights
-        bands = zip(a.tensor_split(_BANDS, 1), x.tensor_split(_BANDS, 1), strict=True)
-        return torch.cat([a.flatten(1, 2).mT @ x.flatten(1, 2) for a, x in bands], -1)
+    def pannings(self, frames: Tensor) -> Directions:
+        """The gains of the bin that stands out most in each of the frames [B, 1, 1, K]."""
+        salience = self.power * (self.power.mean(-1, True) + _TINY).rsqrt()
+        bins = salience.take_along_dim(frames, -1).argmax(1, True)
+        x = self.units.take_along_dim(frames, -1).take_along_dim(bins, 1)[:, 0].mT
+        in_phase = (x * x.take_along_dim(squared(x).argmax(-1, True), -1).conj()).real
+        return Directions(
+            torch.nn.functional.normalize(in_phase, dim=-1), torch.zeros_like(in_phase)
+        )
 
 
 def _located(cross: Tensor, powers: Tensor) -> Directions:
@@ -96,16 +100,16 @@ def _located(cross: Tensor, powers: Tensor) -> Directions:
     return Directions(signs * (levels / levels.sum(-1, True)).sqrt(), delays)
 
 
-def _best_set(agreement: Tensor, count: int) -> Tensor:
-    """The `count` of K directions that together agree best with n patches: [B, K, n] → [B, count].
+def _best_set(votes: Tensor, count: int) -> Tensor:
+    """The `count` of K directions that together agree best with n bins: [B, K, n] → [B, count].
 
     They are taken greedily, and then each is chosen again beside the others.
     """
-    chosen = agreement.sum(-1).argmax(1, True)
+    chosen = votes.sum(-1).argmax(1, True)
     for _ in range(2 * count - 1 if count > 1 else 0):
         chosen = chosen[:, 1 - count :]
-        covered = agreement.take_along_dim(chosen[..., None], 1).amax(1, True)
-        best = torch.maximum(agreement, covered).sum(-1).argmax(1, True)
+        covered = votes.take_along_dim(chosen[..., None], 1).amax(1, True)
+        best = torch.maximum(votes, covered).sum(-1).argmax(1, True)
         chosen = torch.cat([chosen, best], 1)
     return chosen
 
@@ -113,14 +117,36 @@ def _best_set(agreement: Tensor, count: int) -> Tensor:
 def find_directions(spectra: Tensor, count: int, frames: Tensor) -> Directions:
     """The `count` directions that together best explain the spectra.
 
-    Each of the `frames` [B, K] proposes the direction of its loudest sound. The best set of those
-    is refined as in k-means.
+    Some `frames` [B, K] each propose their loudest sound's direction, or their strongest partial's
+    as if it were panned. The bins vote for the best set. Other frames then propose what that set
+    leaves unexplained, which finds a source that is never the loudest. The winners are refined as
+    in k-means.
     """
     bearings = Bearings.of(spectra)
     cross, powers = bearings.cross_spectra(), squared(bearings.units) * bearings.weights
-    proposed = _located(*(x.take_along_dim(frames[:, None, None], -1) for x in (cross, powers)))
-    found = proposed.chosen(_best_set(bearings.agreement(proposed), count))
+    products = outer_products(bearings.units)
+    say, loudest = (bearings.power**0.25).topk(_JUDGES)
+    judges = products.take_along_dim(loudest, -1)
+
+    def best(*proposals: Directions) -> Directions:
+        joined = Directions(*(torch.cat(parts, 1) for parts in zip(*proposals, strict=True)))
+        votes = (joined.mismatch(judges) + _VOTE_BLUR).log_() * -say
+        return joined.chosen(_best_set(votes.movedim(2, 1).flatten(2), count))
+
+    first, second, third = frames[:, None, None].chunk(3, -1)
+    heard = _located(*(x.take_along_dim(first, -1) for x in (cross, powers)))
+    found = best(heard, bearings.pannings(second))
+    unexplained = found.mismatch(products).amin(2, True)
+    rest = cross * unexplained, powers * unexplained
+    missed = _located(
+        *(torch.cat([x.take_along_dim(third, -1), x.sum(-1, True)], -1) for x in rest)
+    )
+    found = best(found, missed)
+
     for _ in range(_REFINEMENTS):
-        members = (bearings.closeness(found) * spectra.shape[2]).softmax(2).square().mT
-        found = _located(cross @ members.to(cross.dtype), powers @ members)
+        mismatch = found.mismatch(products)
+        shares = ((mismatch + _SHARE_BLUR).log() * -spectra.shape[2]).softmax(2)
+        members = shares.square() * (shares == shares.amax(2, True))
+        near = (mismatch + _GAIN_BLUR) ** -2 * bearings.power**0.15
+        found = _located(cross @ members.mT.to(cross.dtype), powers @ near.mT)
     return found

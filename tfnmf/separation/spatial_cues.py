@@ -19,7 +19,8 @@ _GLANCE_SECONDS, _GLANCE_FRAMES = 20, 48
 _LATE = 0.05  # by how much a frame's correlation must be higher at some delay than at none
 _AGREED = 0.12  # the share of the frames that must have the same such delay
 _SHARP = 4.0  # how many times higher than its surroundings the peak of a panned source is
-_ROAMING = 4.5  # degrees, by which the frames' balance varies if sources stand apart
+_OPPOSED = 0.06  # the most of crossed microphones' sound that is out of phase
+_ROAMING = 4.0  # degrees, by which the frames' balance varies if sources stand apart
 
 
 def audible(spectra: Tensor, stft: STFT) -> Tensor:
@@ -60,7 +61,8 @@ def stand_apart(spectra: Tensor, sources: int) -> bool:
 
     Panning leaves a sharp peak at each place. A mix with fewer of those than sources has several
     at one place, usually the centre. Crossed microphones in a room leave no sharp peak, but the
-    balance moves with whoever is loudest.
+    balance moves with whoever is loudest, and they stay in phase, as a mix with wide effects does
+    not.
     """
     left, right = spectra.unbind(1)
     power = squared(left) + squared(right) + 1e-30
@@ -74,6 +76,8 @@ def stand_apart(spectra: Tensor, sources: int) -> bool:
     surroundings = (np.roll(density, 7) + np.roll(density, -7)) / 2
     if (density > 0.6 * _SHARP * surroundings).any():
         return sum(_prominence(density, degree) > _SHARP for degree in range(180)) >= sources
+    if (magnitude * (cross.real < 0)).sum() > _OPPOSED * magnitude.sum():
+        return False
     frames, loudness = (place * magnitude).sum(0), magnitude.sum(0)
     offsets = (frames / loudness - frames.sum() / loudness.sum()).abs().rad2deg() / 2
     return bool(offsets.square() @ loudness > _ROAMING**2 * loudness.sum())

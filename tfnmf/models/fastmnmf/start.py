@@ -20,7 +20,7 @@ from tfnmf.models.nmf import NMF
 from tfnmf.ops.directions import find_directions
 from tfnmf.ops.hermitian import identity, inverse_and_log_det, mean_diagonal, packed, projected
 
-_PROPOSALS = 64  # frames that each propose a direction
+_PROPOSALS = 96  # frames that each propose a direction
 _REVERBERATION = 0.3  # beside a source's direct sound
 _INCOHERENT = 0.03  # the part of that which differs freely from channel to channel
 _TRUST = (0.5, 0.5, 0.5, 0.0, 0.0, 0.0)  # in the directions, at each step of the clustering
