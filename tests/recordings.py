@@ -38,9 +38,11 @@ def melody(instrument, seconds):
 
 
 def write_recordings(folder):
-    """song.flac, music/, notes/<instrument>/ and drums/."""
+    """song.flac, room.flac, music/, notes/<instrument>/ and drums/."""
     low, high, beat = melody("cello", 3), melody("flute", 3)[::-1], np.tile(drum(2), 12)
     files = {"song": np.stack([low + 0.4 * high + beat, 0.4 * low + high + beat], 1)}
+    left, right = low + np.roll(high, 5), np.roll(low, 4) + high  # as two microphones hear them
+    files["room"] = np.stack([left, right], 1)[: 2 * RATE]
     for name, first, second, seconds in (
         ("one", "piano", "violin", 1.0),
         ("two", "cello", "trumpet", 1.5),

@@ -33,7 +33,7 @@ def audible(spectra: Tensor, stft: STFT) -> Tensor:
 def glance(audio: Audio, sample_rate: int, samples: int) -> Tensor:
     """A few `audible` frames from the beginning of a recording, which is not read further."""
     span = min(samples, _GLANCE_SECONDS * sample_rate)
-    n_fft = 1 << (_WINDOW_MS * sample_rate // 1000).bit_length() - 1
+    n_fft = 2 ** (max(2, _WINDOW_MS * sample_rate // 1000).bit_length() - 1)
     stft = STFT(n_fft, max(n_fft // 2, span // _GLANCE_FRAMES), sample_rate=sample_rate)
     blocks, heard = [], 0
     for block in as_blocks(audio):

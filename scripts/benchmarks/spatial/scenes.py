@@ -56,7 +56,7 @@ def _dry(*paths: Path, skip: int = 0) -> np.ndarray:
     return excerpt / excerpt.std()
 
 
-def _synthetic_voice(voice: str, sentence: int) -> np.ndarray:
+def synthetic_voice(voice: str, sentence: int) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "voice.wav")
         subprocess.run(["espeak-ng", "-v", voice, "-w", path, _SENTENCES[sentence]], check=True)
@@ -68,10 +68,10 @@ def _voices(shared: Path, tuning: bool) -> list[np.ndarray]:
     if tuning:
         real = [[phrases / "speech_female.flac"], [phrases / "speech_male.flac"]]
         real.append(sorted(_SPHINX.glob("cards/*.wav")))
-        return [*(_dry(*paths) for paths in real), _synthetic_voice("en-us+f3", 0)]
+        return [*(_dry(*paths) for paths in real), synthetic_voice("en-us+f3", 0)]
     real = [[phrases / "speech_librispeech_female.ogg"], sorted(_SPHINX.glob("librivox/*.wav"))]
     real.append(sorted(_SPHINX.glob("*.raw")))
-    synthetic = [_synthetic_voice("en-gb+f4", 1), _synthetic_voice("en-gb-scotland+m3", 2)]
+    synthetic = [synthetic_voice("en-gb+f4", 1), synthetic_voice("en-gb-scotland+m3", 2)]
     return [*(_dry(*paths) for paths in real), *synthetic]
 
 
@@ -133,6 +133,16 @@ def music(shared: Path, tuning: bool) -> Scenes:
         yield _room_name(*room), in_room(players, *room[1:], seed=[tuning, 1, index])
 
 
+def hard(shared: Path, tuning: bool) -> Scenes:
+    """Two talkers and two microphones, in what the model does not allow for."""
+    talkers, seed = _voices(shared, tuning)[:2], [tuning, 2]
+    still, swapped = (in_room(talkers[::way], 2, 0.08, 0.25, seed)[::way] for way in (1, -1))
+    yield "standing still, T60 0.25 s", still
+    first_half = np.arange(still.shape[-1]) < still.shape[-1] / 2
+    yield "changing places halfway", np.where(first_half, still, swapped)
+    yield "standing still, T60 0.9 s", in_room(talkers, 2, 0.08, 0.9, seed)
+
+
 def _tracks(*folders: Path) -> Scenes:
     for folder in folders:
         stems = [_read(path)[:, : 15 * RATE] for path in sorted(folder.glob("*.flac"))]
@@ -160,6 +170,6 @@ def studio(shared: Path, tuning: bool) -> Scenes:
 
 SETS: dict[str, Callable[[Path], Scenes]] = {
     kind.__name__ + "-tuning" * tuning: partial(kind, tuning=tuning)
-    for kind in (recorded, speech, music, studio)
+    for kind in (recorded, speech, music, studio, hard)
     for tuning in (False, True)
 }
