@@ -132,9 +132,10 @@ def markov_states(bench: Bench) -> Figure:
 
 
 def singing(bench: Bench) -> Figure:
-    """One excitation at every pitch, from a random and from a harmonic start."""
+    """One excitation at every pitch, from two starts, and held to one pitch at a time."""
     source = bench.keep("singing", phrase(bench.audio, "singing", RATE))
     plain, rows = (bench.sweep("decompose", source, name) for name in ("singing_nmf", "singing"))
+    rows += bench.sweep("decompose", source, "singing_monophonic")
     for row in (*plain, *rows):
         row["relative_cost"] = str(float(row["cost"]) / float(plain[0]["cost"]))
         row["spectra"] = str(sum(x.shape[1] for x in fit_of(row).dictionary.values()))
@@ -145,8 +146,10 @@ def singing(bench: Bench) -> Figure:
         row["in_one_semitone"] = str(float(strongest.sum() / shifts.sum()))
     scores = ["relative_cost", "spectra", "parameters"]
     show("NMF", plain, ["model.rank"], scores)
-    show("shifted", rows, ["model", "model.harmonic"], [*scores, "in_one_semitone"])
-    fits = [fit_of(row) for row in rows[-2:]]
+    scores.append("in_one_semitone")
+    show("shifted", rows[:-2], ["model", "model.harmonic"], scores)
+    show("one pitch at a time", rows[-2:], ["model.harmonic"], scores)
+    fits = [fit_of(row) for row in rows[-4:-1]]
     return plots.singing(spectrogram_of(source, fits[0]), fits)
 
 

@@ -125,6 +125,7 @@ def singing(V: Tensor, fits: Sequence[Fit]) -> Figure:
         assert fit.stft
         assert fit.stft.bins_per_octave
         start = "harmonic start" if fit.model.settings()["harmonic"] else "random start"
+        start += ", one pitch" * fit.model.settings()["monophonic"]
         shifts, octaves = by_shift(fit), torch.arange(fit.bins) / fit.stft.bins_per_octave
         extent = (0, float(_seconds(fit)[-1]), 0, len(shifts) / fit.stft.bins_per_octave)
         line[1].imshow(shifts.sqrt().numpy(), "magma", origin="lower", aspect="auto", extent=extent)
@@ -133,7 +134,8 @@ def singing(V: Tensor, fits: Sequence[Fit]) -> Figure:
             spectra = fit.factors[name]
             axes.plot(octaves, 20 * (spectra / spectra.amax(0)).log10(), lw=1)
             axes.set(title=name, xlabel="octaves", ylabel="dB", ylim=(-60, 3))
-    _image(grid[-1, 0], fits[-1].reconstruct(), fits[-1], "rebuilt", V.max())
+    for line, fit in zip(grid[1:], fits[1:], strict=True):
+        _image(line[0], fit.reconstruct(), fit, "rebuilt", V.max())
     return figure
 
 

@@ -90,3 +90,19 @@ def test_viterbi_with_moves_that_change():
 def test_refusals(call, message):
     with pytest.raises(tfnmf.InputError, match=message):
         call()
+
+
+def test_one_pitch_at_a_time_learns_a_harmonic_excitation_from_noise():
+    stft = tfnmf.STFT(1536, 512, power=1, sample_rate=RATE, bins_per_octave=36)
+    V = stft(singer((57, 62, 66, 69), 0.4)[0])
+    model = tfnmf.ShiftedSourceFilterNMF(filter_bands=8, monophonic=True)
+    fit = model.fit(V, stft=stft, n_iter=20)
+    assert (fit.factors["activations"].any(1).sum(1) <= 2).all()
+    harmonics = torch.arange(1.0, 6)
+    on, between = ((6 + 36 * n.log2()).round().long() for n in (harmonics, harmonics + 0.5))
+    excitation = fit.factors["excitations"][:, 0]
+    assert (excitation[on] > 5 * excitation[between]).all()
+    padded = model.fit(torch.stack([V, V]), lengths=[30, 40], stft=stft, n_iter=5)
+    assert_near(
+        padded[0].reconstruct(), model.fit(V[:, :30], stft=stft, n_iter=5).reconstruct(), 1e-3
+    )

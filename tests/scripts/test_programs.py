@@ -7,10 +7,12 @@ from importlib import import_module
 from itertools import islice
 
 import pytest
+import soundfile
 from PIL import Image
 
-from scripts.benchmarks import separation, tune_grouping
+from scripts.benchmarks import separation, songs, tune_grouping
 from scripts.examples import demo_picture
+from tests.separation.helpers import band, drums, singer
 from tfnmf.engine import model
 from tfnmf.separation import grouping
 
@@ -57,6 +59,16 @@ def test_the_separation_benchmark(section, audio, capsys, monkeypatch):
     monkeypatch.setattr(separation, "scikit_learn", lambda *_: 0.0)
     separation.main([str(audio), section, "--tuning"])
     assert re.search(r"^\S.*( +-?\d+\.\d\d){4} +[12]$", capsys.readouterr().out, re.M)
+
+
+@pytest.mark.parametrize("words", ["lead --crossed", "harmonic_percussive --as-mixed"])
+def test_the_songs_benchmark(words, tmp_path, capsys):
+    (tmp_path / "song").mkdir()
+    for name, stem in {"vocals": singer()[0], "drums": drums(), "other": band()}.items():
+        soundfile.write(tmp_path / "song" / f"{name}.wav", stem[:16000], 16000)
+    songs.main([str(tmp_path), *words.split(), "--only", "tfnmf", "ideal", "REPET", "HPSS 46"])
+    ours, peer, ideal = map(float, capsys.readouterr().out.rpartition("mean")[2].split())
+    assert ideal > max(ours, peer)
 
 
 def test_tuning_prints_a_weight_for_every_cue(audio, capsys, monkeypatch):

@@ -19,6 +19,7 @@ from tfnmf.errors import InputError
 from tfnmf.models.linear import LinearModel
 from tfnmf.models.source_filter import ExcitationFilterModel, SourceFilterFit
 from tfnmf.ops.harmonics import log_comb, log_sieve
+from tfnmf.ops.melody import solo_path
 from tfnmf.ops.shifts import shifted, unshifted
 
 _DEPTH = 3  # A frame's gains and their sums are each about as large as its spectrum.
@@ -205,6 +206,7 @@ class ShiftedSourceFilterNMF(ExcitationFilterModel):
         shifts: the upward shifts τ = 0, 1, … in bins.
         harmonic: start the excitations as harmonic combs.
         filter_bands: keep each filter a non-negative mix of this many broad bumps.
+        monophonic: allow one pitch at a time: the two shifts around a Viterbi path.
         split: whether a component is a "filter"'s share or an "excitation"'s.
         bins_per_octave: the axis that the combs are laid on, if `fit` gets no `stft`.
         beta: the divergence.
@@ -214,6 +216,7 @@ class ShiftedSourceFilterNMF(ExcitationFilterModel):
     filters: int = 3
     shifts: int = 144
     bins_per_octave: int = field(default=36, kw_only=True)
+    monophonic: bool = field(default=False, kw_only=True)
 
     name: ClassVar = "shifted_source_filter"
     traceable: ClassVar = True
@@ -228,6 +231,7 @@ class ShiftedSourceFilterNMF(ExcitationFilterModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        one_of("monophonic", self.monophonic, (True, False))
         self._keep("bins_per_octave", whole_number("bins_per_octave", self.bins_per_octave, 1))
 
     def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
@@ -239,7 +243,20 @@ class ShiftedSourceFilterNMF(ExcitationFilterModel):
         return _DEPTH
 
     def start(self, start: Start) -> Factors:
-        return _capped(self, super().start(start), "excitations")
+        factors = super().start(start)
+        if self.monophonic and "activations" not in start.given:
+            factors["activations"] = factors["activations"] * self._on_path(start.data)
+            factors = self.levelled(factors, start)
+        return _capped(self, factors, "excitations")
+
+    def _on_path(self, data: Tiles) -> Tensor:
+        """Whether each shift may sound, [B, 1, 1, shifts, T]. The others start at 0, and stay."""
+        shifts = torch.arange(self.shifts, dtype=data.valid.dtype, device=data.valid.device)
+        sieve = log_sieve(data.bins, self.bins_per_octave, _origin(self.bins_per_octave) + shifts)
+        with torch.no_grad():
+            salience = data.join(sieve @ tile**_SOFTENING for tile in data.values).relu()
+            path = solo_path(salience, self.bins_per_octave, data.valid)
+        return ((shifts[:, None] - path).abs() < 1)[:, None, None]
 
     def _combs(self, start: Start) -> Tensor:
         return _combs(start, self.excitations, self.bins_per_octave)

@@ -128,7 +128,7 @@ class MelodyTracker:
         fundamental = soft.index_select(1, spacing.round().long().clamp_max(bins - 1))
         new = (sieve @ (soft - around(soft)).relu()).relu()
         salience = ((sieve @ soft).relu() + 2 * new + _TINY) ** 0.6 * fundamental**0.4
-        octaves, index = _peaks(salience)
+        octaves, index = _peaks(salience, _PER_OCTAVE)
 
         weight = salience.square()
         speed = (self._glide(soft, teeth).abs().clamp_max(20) + 0.5).log()
@@ -173,19 +173,29 @@ class MelodyTracker:
         return near[:, :1] / (near[:, 1:] + 1e-30)
 
 
+def solo_path(salience: Tensor, per_octave: int, valid: Tensor) -> Tensor:
+    """For a voice alone: its row of salience [B, pitches, T] in each frame, as a real [B, 1, T]."""
+    octaves, index = _peaks(salience, per_octave)
+    heights = salience.gather(1, index)
+    # Even the least of them beats silence.
+    odds = _LEAP * (2 + heights / (heights.amax(1, keepdim=True) + _TINY))
+    state = _cheapest_path(octaves, odds, valid).clamp_max(index.shape[1] - 1)
+    return per_octave * octaves.gather(1, state)
+
+
 def _mean(x: Tensor, reach: int) -> Tensor:
     """Over `reach` frames on each side, with zeros beyond the ends."""
     return avg_pool1d(x, 2 * reach + 1, 1, reach)
 
 
-def _peaks(salience: Tensor) -> tuple[Tensor, Tensor]:
+def _peaks(salience: Tensor, per_octave: int) -> tuple[Tensor, Tensor]:
     """The highest peaks of [B, pitches, t]: their tops in octaves, and their rows."""
     rows = salience.shape[1]
     is_peak = salience >= max_pool2d(salience, (3, 1), 1, (1, 0))
     index = salience.where(is_peak, salience * _TINY).topk(min(_CANDIDATES, rows), 1).indices
     below, top, above = (salience.gather(1, (index + n).clamp(0, rows - 1)) for n in (-1, 0, 1))
     offset = (above - below) / (2 * (2 * top - below - above)).clamp_min(_TINY)
-    return (index + offset.clamp(-0.5, 0.5)) / _PER_OCTAVE, index
+    return (index + offset.clamp(-0.5, 0.5)) / per_octave, index
 
 
 def _cheapest_path(octaves: Tensor, odds: Tensor, valid: Tensor) -> Tensor:

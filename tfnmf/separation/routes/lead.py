@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
 from tfnmf.audio import STFT
 from tfnmf.engine import Fit, Model
@@ -15,7 +17,9 @@ from tfnmf.separation.split import Split
 from tfnmf.separation.stereo import share_from
 
 _FIRST_STEPS = 5  # of the fit that finds where the lead is
-_FOCUS = 6  # the power of a bin's share from there, by which it counts for the melody
+_NEAR = 0.11  # seconds on each side
+_ELSEWHERE = 0.4  # what a bin counts for where it has none of the lead
+_FOCUS = 6  # the power of a bin's share from the lead's place, by which it counts
 _CAUTION = 1.4  # The fit favours the lead, and this gives some back.
 
 
@@ -38,12 +42,19 @@ class Lead(MaskedPair):
         model.check_input(stft.bins, 1, stft)
 
     def start(self, model: Model, stft: STFT, V: Tensor) -> tuple[Model, dict[str, Any]]:
-        """In stereo, the melody is sought again in what comes from the lead's place."""
-        if self.places is None:
-            return model, {}
-        first = model.fit(V, stft=stft, n_iter=_FIRST_STEPS)
-        place = self.sought_place(lead_mask(first, stft.power), stft)
-        focused = share_from(place, self.places).pow_(_FOCUS * stft.power).mul_(V)
+        """The melody is sought twice, the second time where a first fit has found the lead.
+
+        That is at its frequencies, near its harmonics and, in stereo, at its place.
+        """
+        assert stft.sample_rate
+        mask = lead_mask(model.fit(V, stft=stft, n_iter=_FIRST_STEPS), stft.power)
+        sums = torch.stack([(mask * self.magnitudes).sum(1), self.magnitudes.sum(1)])
+        own, whole = avg_pool1d(sums, 5, 1, 2)[..., None]
+        reach = round(_NEAR * stft.sample_rate / stft.hop)
+        focus = avg_pool1d(mask, 2 * reach + 1, 1, reach).add_(own / (whole + TINY) + _ELSEWHERE)
+        if self.places is not None:
+            focus *= share_from(self.sought_place(mask, stft), self.places).pow_(_FOCUS)
+        focused = focus.pow_(stft.power).mul_(V)
         pitches = model.fit(focused, stft=stft, n_iter=0).factors["pitches"]
         return model, {"init": {"pitches": pitches}}
 
