@@ -51,6 +51,12 @@ def test_an_instruments_other_notes_settle_a_unison():
     assert flute.norm() > 3 * guitar.norm()
 
 
+def test_a_part_takes_nothing_of_what_its_score_leaves_out():
+    (melody, rows), (other, _) = tune("flute", 0, 3), tune("cello", 1, 3)
+    true = torch.stack([0.3 * melody, other])
+    assert snr(true, separate(true.sum(0), RATE, score=rows, free=8))[0] > 8
+
+
 def test_drums_are_not_taken_for_pitches():
     melody, rows = tune("cello", 0, 3)
     hits = [(40 + i % 3, i / 4, i / 4, "Drums") for i in range(12)]

@@ -2,8 +2,9 @@
 
     L[f,t] = Σ_voice Σ_shift templates[voice,shift,f]·activations[voice,shift,t]
 
-Left to itself, such a fit lets one instrument take the partials that it shares with another. So
-each Kullback-Leibler step is followed by a pull towards what the instrument's other notes do:
+A template is a harmonic comb with a level for each partial, or for a drum any spectrum. Left to
+itself, such a fit lets one instrument take the partials that it shares with another. So each
+Kullback-Leibler step is followed by a pull towards what the instrument's other notes do:
 
     template   → comb[shift,f] · filter[instrument,f] · gain[voice]
     activation → envelope[instrument, time since the note's start or end] · gain[note]
@@ -26,11 +27,10 @@ _BLOCK = 128  # frames, of which only the voices that sound there are computed
 _RESOLVED_HZ, _POOLED_HZ = 5500, 200  # Above the first, bins are summed in bands of the second.
 _SLOPE = 1.2  # Harmonic n starts at n^−slope.
 _LOBE, _SPREAD = 0.9, 0.004  # A partial's deviation: in bins, and as a share of its frequency.
-_NOISE = 0.01  # between the partials
+_NOISE = 0.003  # between the partials
 _SEMITONES, _FILTER_WIDTH = 128, 3  # of the filters, from 20 Hz
-# A template is a mix of its own step, a comb with its own partials, and its instrument's comb.
-_OWN, _PARTIALS, _SHARED = 0.5, 0.4, 0.1
-_ENVELOPE = 0.5  # The envelope's share of an activation.
+_FILTER, _ENVELOPE = 0.2, 0.3  # How far each step pulls towards them.
+_HEAD_START = 30  # of the free components, or the notes would take what is not theirs
 _TINY = 1e-12
 
 
@@ -75,7 +75,7 @@ def _descend(
     gains = (cells.gate * share.mean())[:, None].repeat(1, len(SHIFTS))
     noise = torch.rand(free, W.shape[-1], generator=torch.Generator().manual_seed(0)).to(W)
     W_free = _unit((noise + 0.5) * sum(block.sum(1) for block in blocks))
-    H_free = (share / max(free, 1)).repeat(free, 1)
+    H_free = (_HEAD_START * share / max(free, 1)).repeat(free, 1)
     counts = (cells.frame // _BLOCK).bincount(minlength=len(blocks)).tolist()
     places = [
         (*voice.unique(return_inverse=True), frame % _BLOCK)
@@ -143,10 +143,9 @@ class _Timbres:
         self._filters = _smooth_ratio(
             self._band, found, gain * expected, len(self._filters), _SEMITONES, _FILTER_WIDTH
         )
-        own = _unit(taken + _TINY * self._combs)
-        mix = _OWN * own + _SHARED * _unit(self._combs * self._filters[self._band][:, None])
-        mix += _PARTIALS * _unit(self._combs * partials.gather(1, self._harmonic)[:, None])
-        return own.where(self._struck, mix)
+        own = _unit(self._combs * partials.gather(1, self._harmonic)[:, None])
+        shared = _unit(self._combs * self._filters[self._band][:, None])
+        return _unit(taken + _TINY * self._combs).where(self._struck, own.lerp(shared, _FILTER))
 
 
 class _Envelopes:

@@ -75,7 +75,7 @@ def place(notes: Sequence[Note], magnitudes: Array, mode: bool | str, free: int 
     if not free and (bare := _uncovered(played, magnitudes)) > max(_RINGING, 0.1 * seconds):
         warnings.append(
             f"the score has no notes for {bare:.0f} s of sound, which all stems share equally; "
-            "free=8 gives that a stem of its own"
+            "free=16 gives that a stem of its own"
         )
     tuning, remarks = found.tuning if found else 0.0, [remark]
     if abs(tuning) >= _IN_TUNE:
