@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d, uniform_filter1d
 
 from tfnmf.audio import STFT
 from tfnmf.separation.scores.notes import Hit, Note
@@ -72,10 +71,12 @@ def recording_features(magnitudes: Array, tuning: float) -> Features:
 
 def score_features(notes: Sequence[Note], origin: float, stretch: float) -> Features:
     """Of the notes as a plain synthesizer would play them, at the times (t − origin)·stretch."""
+    from scipy.ndimage import gaussian_filter1d
+
     frames = round((max(note.end for note in notes) - origin) * stretch / STEP) + 12
     sounds = list(dict.fromkeys(map(_sound, notes)))
     rolls = {sound: np.zeros(frames, np.float32) for sound in sounds}
-    # Each stage of a note is drawn up to the next note of its pitch, so the work stays linear.
+    # A note is drawn up to the next note of its pitch, so the work stays linear.
     limits = dict.fromkeys(sounds, frames)
     for note in sorted(notes, key=lambda note: -note.start):
         sound, first = _sound(note), round((note.start - origin) * stretch / STEP)
@@ -116,6 +117,9 @@ def _semitone_bank(tuning: float) -> Array:
 
 def _features(bands: Array) -> Features:
     """bands: [T, pitches], about 1 at their loudest."""
+    # Imported here, since it would add half a second to every command.
+    from scipy.ndimage import gaussian_filter1d, maximum_filter1d, uniform_filter1d
+
     level = bands.max(1, keepdims=True)
     sounding = level**2 / (level**2 + _SILENCE**2)
     nearby = maximum_filter1d(level, round(0.5 / STEP), axis=0)

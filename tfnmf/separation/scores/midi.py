@@ -51,10 +51,6 @@ class _Key:
     end: int
 
 
-def is_midi(data: bytes) -> bool:
-    return data.startswith(b"MThd") or (data.startswith(b"RIFF") and data[8:12] == b"RMID")
-
-
 def midi_notes(data: bytes) -> list[Note]:
     """Notes in seconds, held by the sustain pedal, with the parts in the file's order."""
     if len(data) > MAX_MIDI_BYTES:

@@ -10,7 +10,6 @@ from typing import Any
 from tfnmf.errors import InputError
 from tfnmf.separation.scores.instruments import is_drum
 from tfnmf.separation.scores.layout import inferred_layout
-from tfnmf.separation.scores.midi import is_midi, midi_notes
 from tfnmf.separation.scores.notes import MAX_NOTES, Hit, Note, as_text, check_count
 from tfnmf.separation.scores.tables import Table, decoded, is_json, json_rows, text_table
 from tfnmf.separation.scores.titles import titled_layout
@@ -24,7 +23,9 @@ def read_score(path: str | os.PathLike[str]) -> tuple[Note, ...]:
     try:
         with Path(path).expanduser().open("rb") as file:
             data = file.read(MAX_BYTES + 1)
-        if is_midi(data):
+        if data.startswith(b"MThd") or (data.startswith(b"RIFF") and data[8:12] == b"RMID"):
+            from tfnmf.separation.scores.midi import midi_notes
+
             return _tidied(midi_notes(data), by_name=False)
         if len(data) > MAX_BYTES:
             raise InputError(f"it is larger than {MAX_BYTES // 10**6} MB")
