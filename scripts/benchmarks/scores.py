@@ -183,14 +183,14 @@ def long(pieces: list[Piece]) -> Iterator[tuple[str, list[float]]]:
             folder, score = Path(name), Placement(warped(notes, 0), 0, [], [])
             soundfile.write(folder / "medley.wav", torch.cat(audio, -1).T, pieces[0].rate, "FLOAT")
             (folder / "score.csv").write_text(score.table(), encoding="utf-8")
-            words = [folder / "medley.wav", f"score={folder}/score.csv", f"output={folder}/out"]
+            words = [f"{folder}/medley.wav", f"score={folder}/score.csv", f"output={folder}/out"]
             used = _resources([sys.executable, "-m", "tfnmf", "separate", *words, "report=false"])
             found = read_score(folder / "out/medley.wav/aligned.csv")
         close = np.mean([abs(a.start - b.start) < 0.1 for a, b in zip(found, notes, strict=False)])
         yield f"{now / 60:.1f} min: CPU s, GB, % in 0.1 s", [*used, 100 * float(close)]
 
 
-def _resources(command: list[str | Path]) -> tuple[float, float]:
+def _resources(command: list[str]) -> tuple[float, float]:
     process, seconds, peak = psutil.Popen(command, stdout=subprocess.DEVNULL), 0.0, 0
     while process.poll() is None:
         seconds, peak = sum(process.cpu_times()[:2]), max(peak, process.memory_info().rss)

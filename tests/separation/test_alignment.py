@@ -9,13 +9,14 @@ import soundfile
 import soxr
 import torch
 
+from scripts.benchmarks import scores as benchmark
 from tests.recordings import RATE, note
 from tests.separation.helpers import snr
 from tfnmf import corpus, load, separate
 from tfnmf.separation import Note, Separator, read_score
 from tfnmf.separation.scores import warping
 from tfnmf.separation.scores.features import ANALYSIS, Features
-from tfnmf.separation.scores.placing import place
+from tfnmf.separation.scores.placing import Placement, place
 
 SCALE = np.array([0, 2, 4, 5, 7, 9, 11, 12])
 
@@ -173,3 +174,15 @@ def test_a_band_finds_a_planted_path_in_linear_memory():
         return used
 
     assert peak(1200) < 4.5 * peak(300)
+
+
+def test_the_benchmark_ranks_the_ideal_mask_first(tmp_path, capsys):
+    notes = timed(score(seconds=4), [0, 4], [0.2, 4])
+    (tmp_path / "duet").mkdir()
+    (tmp_path / "duet/score.csv").write_text(Placement(notes, 0, [], []).table())
+    for name, part in zip(("violin", "guitar"), perform(notes), strict=True):
+        soundfile.write(tmp_path / f"duet/{name}.wav", part, RATE)
+    benchmark.main([str(tmp_path), "exact", "others"])
+    ideal, own, _, warned = map(float, re.findall(r"-?\d+\.\d\d$", capsys.readouterr().out, re.M))
+    assert ideal > own > 8
+    assert not warned

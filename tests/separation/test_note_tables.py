@@ -63,6 +63,7 @@ def test_encodings(encoding, tmp_path):
         (b"hello\nworld", "no columns"),
         (b"[[60, 0,", "cannot use"),
         (b"pitch,start,end\n\n60,0,1\nH4,1,2", "line 4.*'H4'"),
+        (b"pitch,start,end\n#N/A,0,1\n62,1,2", "line 2.*'#N/A'"),
         (b"60,zero,1\n62,1,2", "line 1.*'zero'"),
         (b"pitch,start,end\n60,2,1", "start < end"),
         (b"0.5\t1.0\t60", "start,end,pitch or start,duration,pitch"),

@@ -51,7 +51,8 @@ def test_an_instruments_other_notes_settle_a_unison():
     assert flute.norm() > 3 * guitar.norm()
 
 
-def test_a_part_takes_nothing_of_what_its_score_leaves_out():
+@pytest.mark.filterwarnings("ignore:the score does not match")
+def test_a_quiet_part_keeps_its_times_and_takes_nothing_of_the_rest():
     (melody, rows), (other, _) = tune("flute", 0, 3), tune("cello", 1, 3)
     true = torch.stack([0.3 * melody, other])
     assert snr(true, separate(true.sum(0), RATE, score=rows, free=8))[0] > 8

@@ -36,6 +36,8 @@ _LEAD_IN = 4 * STEP
 _LEAST_GAIN = 0.55  # of a path that has found anything
 _BY_CHANCE = 0.7  # A match is in doubt if the score played backwards gains this share of it,
 _CLEAR_MATCH = 0.45  # unless it gains this much in each second.
+_NO_EVIDENCE = 0.9  # The share at which a path means nothing.
+_HINT, _PROOF = 1.25, 2.75  # Standard deviations by which given times beat shifted ones.
 _PHRASE = 4.0  # Seconds in which given times must not fall far behind the aligned ones.
 _SHIFTS = [sign * frames for frames in range(7, 130, 7) for sign in (-1, 1)]
 
@@ -49,6 +51,7 @@ class Alignment:
     tuning: float  # semitones above the score's pitches
     doubtful: bool  # another piece would match about as well
     given_fit: bool  # the score's own times are about as good, or better founded
+    better: bool  # there is reason to prefer `notes` to them
 
 
 def align(notes: Sequence[Note], magnitudes: Array) -> Alignment:
@@ -77,18 +80,24 @@ def align(notes: Sequence[Note], magnitudes: Array) -> Alignment:
         heard = recording_features(magnitudes, tunings[0])
     places = np.arange(len(magnitudes)) - round(min(origin / STEP, 1e12))
     given = gains_along(heard, written, places)
-    given_fit = _keeps_up(given, gains, path, chance) or (
-        doubtful and _stands_out(given, [gains_along(heard, written, places + x) for x in _SHIFTS])
-    )
+    given_fit = _keeps_up(given, gains, path, chance)
+    better = found and not given_fit
+    if doubtful and not given_fit:
+        # The search is little to go by, so ask whether the given times beat the same times shifted.
+        others = np.array([gains_along(heard, written, places + x).sum() for x in _SHIFTS])
+        lead = (given.sum() - others.mean()) / (others.std() + 1e-9)
+        given_fit = bool(lead > _PROOF and given.sum() > others.max())
+        better = bool(found and lead < _HINT and (chance < _NO_EVIDENCE or not len(pitches)))
     played, missing = _moved(notes, path, origin, stretch) if found else ((), len(notes))
     return Alignment(
         played,
         missing,
         passages=int(path.entries.sum()),
         tempo=1 / stretch / _slope(path, _PHRASE / STEP / 2),
-        tuning=tunings[0] if doubtful and (given_fit or not found) else tuning,
+        tuning=tunings[0] if doubtful and not better else tuning,
         doubtful=doubtful and not given_fit,
         given_fit=given_fit,
+        better=better,
     )
 
 
@@ -140,12 +149,6 @@ def _keeps_up(given: Array, aligned: Array, path: Path, chance: float) -> bool:
     usual = aligned.sum() / (path.places != NOWHERE).sum() * _PHRASE / STEP
     worst = np.convolve(lost, [1, 1]).max()
     return bool(given.sum() > (1 - 0.4 * max(chance, 0.2)) * best > 0 and worst < 0.6 * usual)
-
-
-def _stands_out(given: Array, shifted: list[Array]) -> bool:
-    """Whether the given times are clearly better than the same a little earlier or later."""
-    others = np.sum(shifted, 1)
-    return bool(given.sum() > max(others.max(), others.mean() + 2.75 * others.std()))
 
 
 def _moved(

@@ -126,7 +126,7 @@ class _Timbres:
         tilts = (1 + hz / 100) ** -torch.arange(len(SHIFTS), device=hz.device)[:, None]
         self._struck = torch.tensor([voice.struck for voice in voices]).to(hz.device)[:, None, None]
         self._combs = _unit(tilts.where(self._struck, combs) * widths)
-        self._harmonic = harmonic.long()
+        self._harmonic, self._harmonics = harmonic.long(), int(harmonic.max()) + 1
         semitone = (12 * (harmonic * fundamental / 20).log2()).round().clamp(0, _SEMITONES - 1)
         self._band = semitone.long() + _SEMITONES * instrument[:, None]
         self._filters = hz.new_ones((int(instrument.max()) + 1) * _SEMITONES)
@@ -137,8 +137,7 @@ class _Timbres:
     def pulled(self, taken: Tensor) -> Tensor:
         """taken: how much of the spectrogram each template has just accounted for in each bin."""
         found, expected = taken.sum(1), (self._combs * taken.sum(2, True)).sum(1)
-        size = int(self._harmonic.max()) + 1
-        partials = _ratio(*(_sums(self._harmonic, x, size) for x in (found, expected)))
+        partials = _ratio(*(_sums(self._harmonic, x, self._harmonics) for x in (found, expected)))
         gain = _ratio(found.sum(1, True), (expected * self._filters[self._band]).sum(1, True))
         self._filters = _smooth_ratio(
             self._band, found, gain * expected, len(self._filters), _SEMITONES, _FILTER_WIDTH
@@ -152,16 +151,14 @@ class _Envelopes:
     """The rise and fall that an instrument's notes share."""
 
     def __init__(self, cells: Cells, instrument: Tensor) -> None:
-        self._cells = cells
+        self._cells, self._notes = cells, len(cells.note.bincount())
         self._stage = cells.stage + 2 * STAGES * instrument[cells.voice]
         self._curves = cells.gate.new_ones((int(instrument.max()) + 1) * 2 * STAGES)
 
     def pulled(self, gains: Tensor) -> Tensor:
         """gains: [cells, shifts]."""
         note, gate, total = self._cells.note, self._cells.gate, gains.sum(1)
-        if not len(note):
-            return gains
-        size, shape = int(note.max()) + 1, gate * self._curves[self._stage]
+        size, shape = self._notes, gate * self._curves[self._stage]
         gain = _ratio(_sums(note, total, size), _sums(note, shape, size))[note]
         weight = 1 / (gain + 0.3 * gain.mean())  # Loud notes count little more than soft ones.
         self._curves = _smooth_ratio(
@@ -181,7 +178,7 @@ def _smooth_ratio(
     index: Tensor, found: Tensor, expected: Tensor, size: int, length: int, width: float
 ) -> Tensor:
     """Σ found / Σ expected by index, with both blurred within each curve of `length` indices."""
-    steps = torch.arange(length).to(found) / width
+    steps = torch.arange(length, device=found.device) / width
     kernel = (-0.5 * (steps[:, None] - steps) ** 2).clamp_min(-30).exp()
     totals = (_sums(index.flatten(), x.flatten(), size).view(-1, length) for x in (found, expected))
     return _ratio(*(total @ kernel + 1e-3 for total in totals)).flatten()

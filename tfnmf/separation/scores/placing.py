@@ -54,7 +54,7 @@ def place(notes: Sequence[Note], magnitudes: Array, mode: bool | str, free: int 
     if not inside and not (mode and found and not found.doubtful):
         raise _too_late(len(notes), len(notes), seconds)
 
-    if found and found.notes and (mode is True or (mode and not found.given_fit)):
+    if found and found.notes and (mode is True or (mode and found.better)):
         played, missing, remark = found.notes, found.missing, _how_aligned(found)
         warnings = _doubts(found, notes)
     else:

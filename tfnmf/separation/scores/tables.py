@@ -134,7 +134,10 @@ def _is_row(line: str) -> bool:
 
 
 def _is_comment(line: str) -> bool:
-    return as_text(line).lstrip('"').startswith(("#", "%", "//"))
+    """A spreadsheet's errors, such as #N/A, are faulty cells."""
+    return (
+        re.match(r'"*(#(?!N/A|(VALUE|REF|DIV/0|NUM|NULL)!|NAME\?)|%|//)', as_text(line)) is not None
+    )
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
