@@ -10,9 +10,11 @@ import pytest
 import soundfile
 from PIL import Image
 
-from scripts.benchmarks import separation, songs, tune_grouping
+from scripts.benchmarks import corpus, separation, songs, tune_grouping
 from scripts.examples import demo_picture
+from tests.recordings import note
 from tests.separation.helpers import band, drums, singer
+from tfnmf import cli
 from tfnmf.engine import model
 from tfnmf.separation import grouping
 
@@ -84,3 +86,23 @@ def test_the_demos_picture(tmp_path, capsys):
     demo_picture.main([str(tmp_path / "demo.png")])
     assert capsys.readouterr().out.count("SI-SDR") == 4
     assert len(Image.open(tmp_path / "demo.png").getcolors()) > 10
+
+
+def test_the_corpus_benchmark(audio, capsys, monkeypatch):
+    def in_this_process(*words):
+        assert cli.main([*map(str, words[2:]), "runner.workers=1", "quiet=true"]) == 0
+        return corpus.Timing(1.0, 0.0, "")
+
+    monkeypatch.setattr(corpus, "timed", in_this_process)
+    corpus.main([str(audio / "drums"), "scale", "--clips=1"])
+    assert re.search(r"10 clips, .* an hour of audio.*\nthe same again", capsys.readouterr().out)
+
+
+def test_the_spatial_benchmark(tmp_path, capsys, monkeypatch):
+    pytest.importorskip("pyroomacoustics")
+    spatial = import_module("scripts.benchmarks.spatial.__main__")
+    notes = [note("cello", 48), note("flute", 76)]
+    images = import_module("scripts.benchmarks.spatial.scenes").in_room(notes, 2, 0.1, 0.15, [0])
+    monkeypatch.setitem(spatial.SETS, "speech", lambda folder: [("two notes", images)])
+    spatial.main([str(tmp_path), "--sets=speech", "--methods", "spatial", "plain"])
+    assert re.search(r"MEAN of speech( +-?[\d.]+ dB +[\d.]+ s){2}", capsys.readouterr().out)
