@@ -37,6 +37,8 @@ def test_the_traced_steps_are_the_engines(model, beta):
 @pytest.mark.parametrize("name", ["nmf", "convolutive", "source_filter-shaped"])
 def test_export_frees_the_items_and_the_frames(name):
     layer, free = layer_of(CASES[name]), {0: Dim("items"), 2: Dim("frames")}
+    if name != "nmf" and torch.__version__ < "2.14":  # 2.11 cannot prove that min(T, 3T) = T.
+        free[2] = Dim.DYNAMIC
     program = export(layer, (data(2, 20, 31),), dynamic_shapes=(free,)).module()
     for V in (data(3, 20, 700), data(1, 20, 1)):
         assert_near(program(V), layer(V), 1e-5)
