@@ -54,11 +54,11 @@ class Bench:
     def mix(self, maker: MixtureMaker) -> Path:
         return maker.write(self.audio, self.output / "inputs")[0].parent
 
-    def sweep(self, command: str, source: Path, experiment: str) -> list[Row]:
+    def sweep(self, command: str, source: Path, experiment: str, *settings: str) -> list[Row]:
         """The rows of sweep.csv, each with its job's `folder` as a whole path."""
         output = self.output / experiment / source.stem
         words = [command, str(source), "-m", f"experiment={experiment}", f"output={output}"]
-        if cli.main([*words, "quiet=true", *self.overrides]):
+        if cli.main([*words, "quiet=true", *settings, *self.overrides]):
             raise InputError(f"`tfnmf {' '.join(words)}` failed")
         return [row | {"folder": str(output / row["folder"])} for row in read(output / "sweep.csv")]
 
@@ -157,7 +157,7 @@ def notes_and_drums(bench: Bench, *experiments: str) -> list[list[Row]]:
     """Sweeps over mixtures like Kumar's. Each row also gets the notes' and the drums' own SNR."""
     maker = MixtureMaker("notes", bench.tracks or 8, 4, 2, seconds=7, sample_rate=RATE)
     dataset = bench.mix(maker)
-    sweeps = [bench.sweep("evaluate", dataset, experiment) for experiment in experiments]
+    sweeps = [bench.sweep("evaluate", dataset, name, "fit.start=random") for name in experiments]
     for experiment, rows in zip(experiments, sweeps, strict=True):
         for row in rows:
             scores = read(Path(row["folder"], "scores.csv"))
