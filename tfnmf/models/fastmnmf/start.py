@@ -78,8 +78,8 @@ def _clustered(data: Channels, powers: Sequence[Tensor], covariances: Tensor) ->
         share_n ∝ presence_n[t] · (z̄ᴴ·B_n⁻¹·z̄)^(−M) / det B_n        z̄ = z/‖z‖
         B_n ∝ Σ_t share_n · z̄·z̄ᴴ / (z̄ᴴ·B_n⁻¹·z̄)
 
-    This learns how the room colours each direction. A source's presence in a frame is the same in
-    all bins (Ito, Araki and Nakatani, 2013), which with the first shares keeps the bins in step.
+    This model (Ito, Araki and Nakatani, 2016) learns how the room colours each direction. A
+    source's presence in a frame is the same in all bins, which helps to keep them in step.
     """
 
     def likelihoods(B: Tensor) -> list[tuple[Tensor, Tensor]]:

@@ -58,7 +58,7 @@ class Spatial(Blind):
     def planes(self, channels: int) -> int:
         check_channels(channels)
         # At 4 bytes a value: the spectra, their products in pairs, and the start's shares.
-        return (channels**2 + 4 * channels + 6 * self.count) // 2
+        return (channels**2 + 4 * channels + 8 * self.count) // 2
 
     def analyse(self, recording: Recording, stft: STFT) -> tuple[Tensor, Route]:
         blocks = as_blocks(recording.audio(stft.sample_rate))
