@@ -1,4 +1,4 @@
-"""Measure every figure of docs/separation.md, as mean SI-SDR improvements in dB.
+"""Measure separation on made mixtures, as mean SI-SDR improvements in dB.
 
     python -m scripts.benchmarks.separation AUDIO_FOLDER [SECTION ...] [--tuning]
 
@@ -10,7 +10,6 @@ import itertools
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
 from pathlib import Path
 
 import librosa
@@ -23,26 +22,21 @@ from torch import Tensor
 
 from scripts.inputs import mixtures as sets
 from scripts.inputs.mixtures import RATE
-from tfnmf import NMF, STFT, Fit, MarkovNMF, SourceFilterNMF, separate
+from tfnmf import NMF, STFT, Fit, separate
 from tfnmf.audio import spectrogram, stream_stems
 from tfnmf.evaluation.measures import best_order
 from tfnmf.evaluation.mixtures import melody
-from tfnmf.evaluation.scoring import Scorer, pooled
-from tfnmf.separation import MixtureMaker, Separator, Track, find_tracks, si_sdr
-from tfnmf.separation.grouping import WEIGHTS, blind_shares
+from tfnmf.evaluation.scoring import Scorer
+from tfnmf.separation import MixtureMaker, Track, si_sdr
 from tfnmf.separation.phase import misi
 from tfnmf.separation.plan import resolve
-from tfnmf.separation.profile import Profile
 from tfnmf.separation.request import Request
 from tfnmf.separation.routes import Recording
-from tfnmf.separation.split import Split
 
 Scores = Iterator[tuple[str, float]]
 Names = tuple[str, ...]
 
 DUETS = 42  # Twice each pair of seven instruments.
-TIMBRE = ("envelope", "formants", "loudness")
-SHAPE = ("attack", "speed", "swell")
 
 
 def magnitude(rate: int = RATE, window_ms: float = 128) -> STFT:
@@ -80,7 +74,7 @@ def scikit_learn(true: Tensor, rate: int, rank: int, window_ms: float) -> float:
     return gain(true, masked(mixture, torch.from_numpy(np.stack(parts)), stft))
 
 
-def compared(true: Tensor, rate: int = RATE, *, thorough: bool = False) -> Scores:
+def compared(true: Tensor, rate: int = RATE) -> Scores:
     """Blind grouping with its floor and its ceilings. The fit is that of `tfnmf.separate`."""
     mixture, stft = true.sum(0), magnitude(rate)
     plan = resolve(Request(stems={"sources": len(true)}))
@@ -89,30 +83,9 @@ def compared(true: Tensor, rate: int = RATE, *, thorough: bool = False) -> Score
     scorer = Scorer(fit, route, track, ["si_sdr"])
     for name, rows in (("blind", scorer.own()), ("oracle grouping", scorer.oracle())):
         yield name, float(np.mean([row["si_sdr_improvement"] for row in rows]))
-    yield "scikit-learn, 16 a source", scikit_learn(true, rate, 16 * len(true), 128)
-    if not thorough:
-        return
-    yield "scikit-learn, 8 a source, 64 ms", scikit_learn(true, rate, 8 * len(true), 64)
-    yield "scikit-learn, 8 a source", scikit_learn(true, rate, 8 * len(true), 128)
+    yield "scikit-learn", scikit_learn(true, rate, 16 * len(true), 128)
     ideal = torch.stack([spectrogram(stem, stft) for stem in true])
-    yield "ideal ratio mask", gain(true, masked(mixture, ideal, stft))
-    yield from ablations(true, fit)
-
-
-def ablations(true: Tensor, fit: Fit) -> Scores:
-    profile, timing = Profile.of(fit), tuple(name for name in WEIGHTS if name not in TIMBRE + SHAPE)
-
-    def without(*cues: str, local: bool = True, n_iter: int = 0) -> float:
-        shares = blind_shares(profile, len(true), WEIGHTS | dict.fromkeys(cues, 0.0), local=local)
-        split = Split.of_shares(fit, [""] * len(true), shares, profile.levels)
-        blocks = Separator(misi=n_iter).route.render(split, Recording.of(true.sum(0), RATE))
-        return gain(true, torch.cat(list(blocks), -1))
-
-    yield "blind, without timing cues", without(*timing, local=False)
-    yield "blind, without timbre and loudness", without(*TIMBRE)
-    yield "blind, without shape cues", without(*SHAPE)
-    yield "blind, shares constant in time", without(local=False)
-    yield "blind, misi=10", without(n_iter=10)
+    yield "ideal mask", gain(true, masked(mixture, ideal, stft))
 
 
 def duets(folder: Path, names: Names, count: int = DUETS) -> Iterator[dict[str, Tensor]]:
@@ -125,24 +98,7 @@ def stacked(stems: Iterable[Tensor]) -> Tensor:
 
 def blind(folder: Path, names: Names) -> Scores:
     for stems in duets(folder, names):
-        yield from compared(stacked(stems.values()), thorough=True)
-
-
-def ideas(folder: Path, names: Names) -> Scores:
-    """Other ways to the sources, each on every pair of instruments."""
-    for stems in duets(folder, names, len(names) * (len(names) - 1) // 2):
-        true = stacked(stems.values())
-        found = partial(separate, true.sum(0), RATE, stft=magnitude())
-        first, *others = (found(2, seed=seed) for seed in range(3))
-        aligned = [other[best_order(first.flatten(1), other.flatten(1))] for other in others]
-        yield "blind", gain(true, first)
-        yield "the mean of 3 seeds' stems", gain(true, stacked([first, *aligned]).mean(0))
-        yield "the best of 3 restarts", gain(true, found(2, restarts=3))
-        yield "exponent=2", gain(true, found(2, exponent=2))
-        yield "a Markov chain of 12 states a source", gain(true, found(model=MarkovNMF(2, 12)))
-        yield "16 chains of 3 states, grouped", gain(true, found(2, model=MarkovNMF(16, 3)))
-        filtered = SourceFilterNMF(16, 2, harmonic=True, filter_bands=24)
-        yield "a filter a source", gain(true, found(model=filtered))
+        yield from compared(stacked(stems.values()))
 
 
 def divergences(folder: Path, names: Names) -> Scores:
@@ -160,46 +116,6 @@ def phrases(folder: Path, names: Names) -> Scores:
     for pair in itertools.combinations(sets.phrases(folder, names[0] in sets.TUNING), 2):
         parts = [phrase[: min(10 * RATE, *map(len, pair))] for phrase in pair]
         yield from compared(stacked(part / part.std() for part in parts)[:, None])
-
-
-def harder(folder: Path, names: Names) -> Scores:
-    for index in range(12):
-        duet = sets.sources(folder, names, "melodies", index)
-        cases = {
-            style: sets.sources(folder, names, style, index)[:, None]
-            for style in ("in_step", "ringing", "chords", "trios")
-        }
-        cases["mono"] = duet[:, None]
-        cases |= {f"{db} dB apart": sets.uneven(duet, index, db)[:, None] for db in (6, 12)}
-        cases["panned"] = sets.in_stereo(duet, index, room=False)
-        cases["room"] = sets.in_stereo(duet, index, room=True)
-        for case, true in cases.items():
-            yield from ((f"{case}: {name}", score) for name, score in compared(true))
-
-
-def songs(folder: Path, names: Names) -> Scores:
-    for path in find_tracks(folder / "stems"):
-        track = Track.load(path)
-        scores = compared(stacked(track.stems.values()), track.sample_rate)
-        yield from ((f"{path.name}: {name}", score) for name, score in scores)
-
-
-def percussion(folder: Path, names: Names) -> Scores:
-    made = MixtureMaker(tracks=21, drums=1, instruments=names).make(folder)
-    tracks = [("notes", Track(stacked(s.values()).sum(0), s, RATE)) for _, s in made]
-    tracks += [(path.name, Track.load(path)) for path in find_tracks(folder / "stems")]
-    for name, track in tracks:
-        if "drums" not in track.stems:
-            continue
-        _, pools = Separator("harmonic_percussive").route.references(list(track.stems))
-        true = stacked(pooled(track, pools).stems.values())
-        ours = separate(true.sum(0), track.sample_rate, "harmonic_percussive")
-        yield f"{name}: tfnmf", gain(true, ours, ordered=True)
-        for scale in (0.25, 0.5, 1, 2):
-            n_fft = int(2048 * scale)
-            theirs = librosa.effects.hpss(true.sum(0).numpy(), n_fft=n_fft, hop_length=n_fft // 4)
-            score = gain(true, torch.from_numpy(np.stack(theirs)), ordered=True)
-            yield f"{name}: librosa, n_fft={n_fft}", score
 
 
 def learned(audio: Tensor, rank: int) -> Fit:
@@ -240,14 +156,6 @@ def noise(folder: Path, names: Names) -> Scores:
         yield "the phrase, with free=8", float(gains(true, stems, ordered=True)[1])
 
 
-def score(folder: Path, names: Names) -> Scores:
-    for index in range(21):
-        true, notes = sets.scored_duet(folder, names, index)
-        yield "blind, for comparison", gain(true, separate(true.sum(0), RATE, 2))
-        for name, rows in (("exact", notes), ("off by up to 0.1 s", sets.misaligned(notes, index))):
-            yield f"times {name}", gain(true, separate(true.sum(0), RATE, score=rows), ordered=True)
-
-
 def phase(folder: Path, names: Names) -> Scores:
     """What MISI could give: here it is handed the true magnitudes."""
     for stems in duets(folder, names, 21):
@@ -259,10 +167,7 @@ def phase(folder: Path, names: Names) -> Scores:
 
 SECTIONS: dict[str, Callable[[Path, Names], Scores]] = {
     section.__name__: section
-    for section in (
-        *(blind, ideas, divergences, harder, phrases, songs),
-        *(percussion, dictionaries, noise, score, phase),
-    )
+    for section in (blind, divergences, phrases, dictionaries, noise, phase)
 }
 
 

@@ -21,8 +21,6 @@ TUNING = ("cello", "flute", "piano", "piano2", "trumpet", "voice_female_aa")
 PHRASES = ("cello", "sax", "piano", "trumpet", "singing_female", "speech_libri", "speech_male")
 STYLES = ("melodies", "in_step", "ringing", "chords", "trios", "drums", "phrases")
 
-Written = tuple[str, float, float, str]  # a note's pitch, start, end and source
-
 
 def tuning(folder: Path) -> tuple[str, ...]:
     return tuple(name for name in instruments(folder) if name in TUNING)
@@ -116,26 +114,3 @@ def random_notes(folder: Path, count: int, seed: int) -> Tensor:
             gain = rng.uniform(0.6, 1) / sound[:RATE].std()
             play(mixture, gain * sound, start, int(rng.uniform(0.6, 1.5) * RATE), RATE)
     return mixture
-
-
-def scored_duet(folder: Path, names: tuple[str, ...], index: int) -> tuple[Tensor, list[Written]]:
-    """The pitches are those in the files' names, as in flute_Cs5.flac."""
-    rng = np.random.default_rng(index)
-    true, notes = torch.zeros(2, 1, 10 * RATE), []
-    for part, name in zip(true, rng.permutation(names), strict=False):
-        paths, start = audio_files(folder / "notes" / name), 0.0
-        while start < 9:
-            path, seconds = paths[int(rng.integers(len(paths)))], rng.uniform(0.3, 1)
-            play(part[0], load_note(path, RATE), int(start * RATE), int(seconds * RATE), RATE)
-            notes.append((pitch_of(path), start, start + seconds, name))
-            start += seconds
-        part /= part.std()
-    return true, notes
-
-
-def misaligned(notes: list[Written], index: int) -> list[Written]:
-    shifts = np.random.default_rng([index, 1]).uniform(-0.1, 0.1, len(notes))
-    return [
-        (pitch, max(0, start + shift), end + shift, source)
-        for (pitch, start, end, source), shift in zip(notes, shifts, strict=True)
-    ]

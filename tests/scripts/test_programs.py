@@ -54,9 +54,9 @@ def test_a_program_prints_its_figures(line, audio, tmp_path, capsys):
     assert not re.search(r"\bnan\b", printed)
 
 
-@pytest.mark.parametrize("section", ["blind", "noise", "score"])
+@pytest.mark.parametrize("section", ["blind", "noise"])
 def test_the_separation_benchmark(section, audio, capsys, monkeypatch):
-    whole, first_track = separation.SECTIONS[section], 11 if section == "blind" else 2
+    whole, first_track = separation.SECTIONS[section], 4 if section == "blind" else 2
     monkeypatch.setitem(separation.SECTIONS, section, lambda *x: islice(whole(*x), first_track))
     monkeypatch.setattr(separation, "scikit_learn", lambda *_: 0.0)
     separation.main([str(audio), section, "--tuning"])
