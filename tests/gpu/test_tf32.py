@@ -18,3 +18,11 @@ def test_tf32_leaves_the_cost(model, card):
     assert not rounded.reconstruct().equal(exact.reconstruct())
     cost = divergence(V, rounded.reconstruct(), model.beta).sum()
     assert float(cost / exact.cost) == pytest.approx(1, rel=0.01)
+
+
+def test_tf32_leaves_markovs_first_path(card):
+    """The states start nearly alike, so their costs differ in the fourth digit."""
+    V, model = plucked_notes()[:100].sqrt(), tfnmf.MarkovNMF(2, 3)
+    exact = model.fit(V, n_iter=1).factors["states"]
+    card.tf32 = True
+    assert (model.fit(V.cuda(), n_iter=1).factors["states"].cpu() == exact).float().mean() > 0.98

@@ -226,7 +226,9 @@ class MarkovNMF(LinearModel):
             if order == 1:
                 return h.flatten(1, 2)
             if order == 0:
-                table = torch.cat([h.log(), torch.ones_like(h[:, :, :1])], 2)
+                # Only differences between states count, and TF32 would round them away.
+                logs = h.log() - h.log().mean(2, keepdim=True)
+                table = torch.cat([logs, torch.ones_like(h[:, :, :1])], 2)
                 return (h[:, :, :, None] * table[:, :, None]).flatten(1, 3)
             return (h[:, :, :, None] * (h[:, :, None] / h[:, :, :, None]) ** order).flatten(1, 3)
 
