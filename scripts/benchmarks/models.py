@@ -62,6 +62,18 @@ def stability(folder: Path) -> None:
         )
 
 
+def rounding(folder: Path) -> None:
+    """ARMA's defaults on 2.2 s of each phrase: how far a padded batch is from the fit alone."""
+    for path in sorted((folder / "phrases").iterdir()):
+        V = STFT(512, 256)(phrase(folder, path.name, 16000))[:, :170]
+        frames, model = V.shape[1] - 30, ARMANMF()
+        alone = model.fit(V[:, :frames], n_iter=100)
+        padded = model.fit(torch.stack([V, V.flip(1)]), lengths=[frames, frames + 30], n_iter=100)
+        gap = (padded[0].reconstruct() - alone.reconstruct()).norm() / alone.reconstruct().norm()
+        excess = padded.cost[0] / alone.cost - 1
+        print(f"  {path.name}: L differs by {gap:.0e}, the cost by {excess:.0e}")
+
+
 def chord_snr(folder: Path, instrument: str, model: Model, seeds: int) -> float:
     """Three notes alone, in pairs and together: the mean spectrogram SNR, with oracle grouping."""
     sources = chord(folder, instrument, RATE)
@@ -122,7 +134,9 @@ def size(folder: Path) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parts = {part.__name__: part for part in (arma, stability, markov, piano, pitch, size)}
+    parts = {
+        part.__name__: part for part in (arma, stability, rounding, markov, piano, pitch, size)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(parts))
