@@ -63,7 +63,7 @@ def test_the_objective_adds_the_price_of_the_accompaniment():
 
 def test_blocks_of_frames_change_nothing():
     V = STFT(singer()[0] + band())[None, :320].double()
-    tracker, valid = MelodyTracker(15.625, 0.016, 80, 1400), torch.ones_like(V[:, :1])
+    tracker, valid = MelodyTracker(15.625, 0.016, 80, 1400, 4), torch.ones_like(V[:, :1])
     assert_near(tracker(V, valid, 50), tracker(V, valid, 1000), 1e-9)
 
 

@@ -60,6 +60,7 @@ class LeadNMF(Model):
         filter_bands: each filter is a non-negative mix of this many broad bumps.
         lowest, highest: the range of the lead's pitch, in Hz.
         preference: a price on the accompaniment's sum, so that the lead gets what both can explain.
+        threshold: how clear a passage's lead must be, in log-odds. Lower it to find a quiet one.
         bin_hz, hop_ms, power: of the spectrogram, if `fit` gets no `stft`.
         beta: the divergence.
     """
@@ -71,6 +72,7 @@ class LeadNMF(Model):
     lowest: float = 80.0
     highest: float = 1400.0
     preference: float = 0.15
+    threshold: float = 4.1
     bin_hz: float = 15.625
     hop_ms: float = 16.0
     power: float = 1.0
@@ -95,7 +97,8 @@ class LeadNMF(Model):
         super().__post_init__()
         self._check_sizes("rank", "filters")
         self._keep("filter_bands", whole_number("filter_bands", self.filter_bands, 2, 1024))
-        self._keep("preference", real_number("preference", self.preference, 0))
+        for name in ("preference", "threshold"):
+            self._keep(name, real_number(name, getattr(self, name), 0))
         for name in ("lowest", "highest"):
             self._keep(name, real_number(name, getattr(self, name), 20, TOP_HZ))
         for name in ("bin_hz", "hop_ms", "power"):
@@ -140,7 +143,9 @@ class LeadNMF(Model):
 
     def _melody(self, data: Tiles) -> Tensor:
         """The pitches, [B, 1, T]."""
-        tracker = MelodyTracker(self.bin_hz, self.hop_ms / 1000, self.lowest, self.highest)
+        tracker = MelodyTracker(
+            self.bin_hz, self.hop_ms / 1000, self.lowest, self.highest, self.threshold
+        )
         with torch.no_grad():
             V = data.join(tile[:, : math.ceil(TOP_HZ / self.bin_hz)] for tile in data.values)
             block = max(256, tile_budget(V.device) // (2 * len(V) * tracker.pitches))

@@ -29,7 +29,7 @@ _BASS_HZ = 150.0  # Below it the spectrum is faded out, or the bass would be the
 _SOFTENING = 0.6  # More lets one loud harmonic decide.
 _FREE_RANGE = 0.35  # octaves on each side of the melody's centre
 _JUMP, _LEAP, _ENTRY = 0.6, 5.0, 3.0  # The cost of a semitone, of any leap, of starting or ending.
-_LEAST_ODDS, _DOUBT = 4.1, 8.0  # A passage whose best odds average less leans towards silence.
+_DOUBT = 8.0  # How fast a passage leans towards silence below the threshold.
 _NOTE, _PHRASE, _LINE, _PASSAGE = 0.2, 1.0, 5.0, 20.0  # seconds
 _USUAL_HOP = 0.016  # seconds; the odds are those of so long a frame
 _TINY = 1e-9
@@ -43,6 +43,7 @@ class MelodyTracker:
     hop_seconds: float
     lowest: float
     highest: float
+    threshold: float  # the mean log-odds that a passage's best candidates need
 
     @property
     def pitches(self) -> int:
@@ -67,7 +68,7 @@ class MelodyTracker:
         # The cues are relative to the passage, so the band alone would still yield a lead.
         best = odds.amax(1, keepdim=True)
         usual = self._weighted(best, salience[:, :1].square() * best.sigmoid() * valid, _PASSAGE)
-        odds = odds - _DOUBT * (_LEAST_ODDS - usual).relu()
+        odds = odds - _DOUBT * (self.threshold - usual).relu()
 
         state = _cheapest_path(octaves, odds * (self.hop_seconds / _USUAL_HOP), valid)
         return pad(self.lowest * octaves.exp2(), (0, 0, 0, 1)).gather(1, state) * valid

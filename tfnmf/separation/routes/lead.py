@@ -1,5 +1,6 @@
 """The lead and its accompaniment, by the lead model, by what repeats and by stereo position."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,6 +21,7 @@ _FIRST_STEPS = 5  # of the fit that finds where the lead is
 _NEAR = 0.11  # seconds on each side
 _ELSEWHERE = 0.4  # what a bin counts for where it has none of the lead
 _FOCUS = 6  # the power of a bin's share from the lead's place, by which it counts
+_LIFT = 0.7  # what the focus adds to the odds of a band without a lead
 _CAUTION = 1.4  # The fit favours the lead, and this gives some back.
 
 
@@ -47,7 +49,10 @@ class Lead(MaskedPair):
         That is at its frequencies, near its harmonics and, in stereo, at its place.
         """
         assert stft.sample_rate
-        mask = lead_mask(model.fit(V, stft=stft, n_iter=_FIRST_STEPS), stft.power)
+        assert isinstance(model, LeadNMF)
+        # Whether there is a lead at all is left to the second search, which tells better.
+        first = replace(model, threshold=0).fit(V, stft=stft, n_iter=_FIRST_STEPS)
+        mask = lead_mask(first, stft.power)
         sums = torch.stack([(mask * self.magnitudes).sum(1), self.magnitudes.sum(1)])
         own, whole = avg_pool1d(sums, 5, 1, 2)[..., None]
         reach = round(_NEAR * stft.sample_rate / stft.hop)
@@ -55,7 +60,8 @@ class Lead(MaskedPair):
         if self.places is not None:
             focus *= share_from(self.sought_place(mask, stft), self.places).pow_(_FOCUS)
         focused = focus.pow_(stft.power).mul_(V)
-        pitches = model.fit(focused, stft=stft, n_iter=0).factors["pitches"]
+        second = replace(model, threshold=model.threshold + _LIFT)
+        pitches = second.fit(focused, stft=stft, n_iter=0).factors["pitches"]
         return model, {"init": {"pitches": pitches}}
 
     def split(self, fit: Fit, recording: Recording) -> Split:
