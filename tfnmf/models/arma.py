@@ -36,7 +36,7 @@ _RADIUS, _RADII_TO_TRY = 0.9, (1.0, 0.75)
 _BAND_STEPS = 50
 _BANDS_AS_FOR_RANK = 32  # Filters need finer bands than a low rank alone would.
 _STOP_AFTER_BANDS = Stop(0.015, first_check=5)
-_FILTER_MOMENTUM = 0.4  # More would make filters swing, and magnify rounding.
+_FILTER_MOMENTUM = 0.3  # More would make filters swing, and magnify rounding.
 _FILTERS = ("ma", "ar")
 
 
