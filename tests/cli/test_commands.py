@@ -271,7 +271,7 @@ def test_a_dictionary_refuses_what_contradicts_it(tfnmf, duet, word, message):
     + [
         (f"separate song.wav output=out {words}", message)
         for words, message in [
-            ("model=amra", "did you mean arma.*convolutive, markov, nmf"),
+            ("model=amra", "did you mean arma.*convolutive, .*markov, nmf"),
             ("modle=arma", "did you mean model"),
             ("rank=4", "did you mean model.rank"),
             ("n_components=4", "did you mean model.rank"),

@@ -60,14 +60,14 @@ def test_an_extended_sweep_keeps_its_finished_jobs(tfnmf):
 
 
 def test_failed_jobs_do_not_lose_the_others(tfnmf, monkeypatch):
-    work = driver._Run.work
+    work = driver._Driver.work
 
     def crash_at_rank_2(self, *arguments):
         if self._job.plan.model.rank == 2:
             raise RuntimeError("out of luck")
         work(self, *arguments)
 
-    monkeypatch.setattr(driver._Run, "work", crash_at_rank_2)
+    monkeypatch.setattr(driver._Driver, "work", crash_at_rank_2)
     printed = tfnmf("separate", ".", *GRID, "report=false", "model.rank=0,1,2,3", status=1)
     rows = table("out/sweep.csv")
     assert [row["status"] for row in rows] == ["failed", "ok", "failed", "ok"]

@@ -10,7 +10,7 @@ import pytest
 import soundfile
 from PIL import Image
 
-from scripts.benchmarks import corpus, separation, songs, tune_grouping
+from scripts.benchmarks import corpus, routes, separation, songs, tune_grouping
 from scripts.examples import demo_picture
 from tests.recordings import note
 from tests.separation.helpers import band, drums, singer
@@ -26,7 +26,6 @@ RUNS = {
         r"KL \| [\d.]+× .*% .*IS \| .*Frobenius \| "
     ),
     "benchmarks.pipeline {audio} --clips=2 --rows=1": r"without the STFT: \d.*1,000 rows",
-    "benchmarks.routes {audio}/stems": r"blind, .*scikit-learn -?\d.*dictionaries, .*mask \d",
     "benchmarks.stems {audio}/song.flac --only song --seconds=1 --rounds=1": r"song.* \d+ MB",
     "benchmarks.transformer {audio}/song.flac --rounds=1 --seconds=0.5": r"digits.*KL.*as fast",
     "examples.guides {tmp}": r"SI-SDR from -?\d",
@@ -63,12 +62,26 @@ def test_the_separation_benchmark(section, audio, capsys, monkeypatch):
     assert re.search(r"^\S.*( +-?\d+\.\d\d){4} +[12]$", capsys.readouterr().out, re.M)
 
 
-@pytest.mark.parametrize("words", ["lead --crossed", "harmonic_percussive --as-mixed"])
-def test_the_songs_benchmark(words, tmp_path, capsys):
+@pytest.fixture
+def one_song(tmp_path):
     (tmp_path / "song").mkdir()
     for name, stem in {"vocals": singer()[0], "drums": drums(), "other": band()}.items():
         soundfile.write(tmp_path / "song" / f"{name}.wav", stem[:16000], 16000)
-    songs.main([str(tmp_path), *words.split(), "--only", "tfnmf", "ideal", "REPET", "HPSS 46"])
+    return str(tmp_path)
+
+
+def test_the_routes_benchmark(one_song, capsys):
+    routes.main([one_song])
+    means = r", 1 of \w+: tfnmf (\S+),.* scikit-learn (\S+), ideal mask (\S+)"
+    printed = capsys.readouterr().out
+    for route in ("blind", "dictionaries"):
+        ours, peer, ideal = map(float, re.search(route + means, printed).groups())
+        assert ideal > max(ours, peer)
+
+
+@pytest.mark.parametrize("words", ["lead --crossed", "harmonic_percussive --as-mixed"])
+def test_the_songs_benchmark(words, one_song, capsys):
+    songs.main([one_song, *words.split(), "--only", "tfnmf", "ideal", "REPET", "HPSS 46"])
     ours, peer, ideal = map(float, capsys.readouterr().out.rpartition("mean")[2].split())
     assert ideal > max(ours, peer)
 
