@@ -66,7 +66,7 @@ def test_the_separation_benchmark(section, audio, capsys, monkeypatch):
 def one_song(tmp_path):
     (tmp_path / "song").mkdir()
     for name, stem in {"vocals": singer()[0], "drums": drums(), "other": band()}.items():
-        soundfile.write(tmp_path / "song" / f"{name}.wav", stem[:16000], 16000)
+        soundfile.write(tmp_path / "song" / f"{name}.wav", stem[:32000], 16000)
     return str(tmp_path)
 
 
