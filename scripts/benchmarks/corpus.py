@@ -1,12 +1,10 @@
 """Times whole commands on corpora cut from a folder of recordings.
 
-    python -m scripts.benchmarks.corpus RECORDINGS [scale] [baseline] [long] [learn] [separate]
+    python -m scripts.benchmarks.corpus RECORDINGS [scale] [long] [learn]
 
-scale     decompose 1,000 and 10,000 clips of 1-10 s, then run the larger one again
-baseline  the 1,000 clips against librosa and scikit-learn for each file, under joblib
-long      decompose and separate one hour at 44.1 kHz
-learn     a dictionary learned online against a fit of all frames at once
-separate  ARMA stems and the report for the recording given by --song
+scale  decompose 1,000 and 10,000 clips of 1-10 s, then run the larger one again
+long   decompose and separate one hour at 44.1 kHz
+learn  a dictionary learned online against a fit of all frames at once
 
 Every time is a process's wall time, imports included. Memory is the peak of the resident sizes
 summed over the process and its children, so pages that they share count more than once.
@@ -31,7 +29,7 @@ import soundfile
 
 RATE, N_FFT, HOP, RANK = 16_000, 512, 256, 8
 SETTINGS = [f"stft.n_fft={N_FFT}", f"stft.hop={HOP}", f"model.rank={RANK}"]
-PARTS = ("scale", "baseline", "long", "learn", "separate")
+PARTS = ("scale", "long", "learn")
 
 # What a user writes without tfnmf. Its cost is the same KL divergence of the same magnitudes.
 BASELINE = f"""
@@ -119,14 +117,13 @@ def clips(source: Path | list[Path], work: Path, count: int) -> Path:
 
 
 def scale(options: argparse.Namespace) -> None:
-    words = SETTINGS
     output = options.work / "out"
     one = clips(options.recordings, options.work, 1)
-    launch = min(tfnmf("decompose", one, output, *words).seconds for _ in range(3))
+    launch = min(tfnmf("decompose", one, output, *SETTINGS).seconds for _ in range(3))
     print(f"a run on one clip: {launch:.1f} s")
     for count in (options.clips, 10 * options.clips):
         folder = clips(options.recordings, options.work, count)
-        run = tfnmf("decompose", folder, output, *words)
+        run = tfnmf("decompose", folder, output, *SETTINGS)
         workers = int((re.findall(r"\((\d+) workers", run.printed) or [1])[0])
         hours = column(output, "seconds").sum() / 3600
         fitting = column(output, "fit_seconds").sum() / workers / run.seconds
@@ -135,7 +132,7 @@ def scale(options: argparse.Namespace) -> None:
             f"({(run.seconds - launch) / hours:.2f} without that launch); "
             f"{workers} workers fitting for {fitting:.0%} of the time"
         )
-    print(f"the same again: {tfnmf('decompose', folder, output, *words, fresh=False)}")
+    print(f"the same again: {tfnmf('decompose', folder, output, *SETTINGS, fresh=False)}")
 
 
 def beside_baseline(folder: Path, output: Path) -> tuple[float, float]:
@@ -146,13 +143,6 @@ def beside_baseline(folder: Path, output: Path) -> tuple[float, float]:
     ours = tfnmf("decompose", folder, output, *SETTINGS)
     print(f"  librosa and scikit-learn: {theirs}; tfnmf: {ours}", flush=True)
     return theirs.seconds / ours.seconds, column(output, "cost").mean() / their_cost - 1
-
-
-def baseline(options: argparse.Namespace) -> None:
-    folder = clips(options.recordings, options.work, options.clips)
-    for _ in range(options.rounds):
-        ratio, excess = beside_baseline(folder, options.work / "out")
-        print(f"{ratio:.2f} times as fast; mean cost {excess:+.2%}")
 
 
 def long(options: argparse.Namespace) -> None:
@@ -184,12 +174,6 @@ def learn(options: argparse.Namespace) -> None:
         )
 
 
-def separate(options: argparse.Namespace) -> None:
-    if options.song:
-        run = tfnmf("separate", options.song, options.work / "out", "model=arma", "model.rank=4")
-        print(f"separate {options.song.name} model=arma model.rank=4: {run}")
-
-
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -197,9 +181,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("recordings", type=Path)
     parser.add_argument("parts", nargs="*", default=PARTS)
     parser.add_argument("--clips", type=int, default=1000, help="the smaller corpus")
-    parser.add_argument("--rounds", type=int, default=3, help="of the baseline")
     parser.add_argument("--minutes", type=int, default=60, help="the long file")
-    parser.add_argument("--song", type=Path)
     parser.add_argument("--work", type=Path, help="keep the clips here between runs")
     options = parser.parse_args(argv)
     if unknown := set(options.parts) - set(PARTS):
@@ -207,7 +189,7 @@ def main(argv: list[str] | None = None) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         options.work = options.work or Path(scratch)
         options.work.mkdir(parents=True, exist_ok=True)
-        for part in (scale, baseline, long, learn, separate):
+        for part in (scale, long, learn):
             if part.__name__ in options.parts:
                 part(options)
 
