@@ -52,7 +52,10 @@ def test_an_empty_stem_counts_as_no_gain_and_is_named(tracks, out):
 
 def test_each_track_brings_its_own_score(tracks, out):
     (tracks / "0/score.csv").write_text("pitch,start,end,source\n48,0,1,cello\n76,0,1,flute\n")
+    (tracks / "1/labels.csv").write_text("pitch,start,end\n48,0,1\n")
     summary = evaluate(tracks, out, score=True, n_iter=10, measures=["si_sdr"])
-    assert [row.error for row in summary.failed] == ["it has no score named score.*"] * 3
+    missing = "it has no score named score.*"
+    hinted = f"{missing}; score=NAME chooses among its files: labels.csv"
+    assert sorted(row.error for row in summary.failed) == [missing, missing, hinted]
     rows = [row for row in table(out / "scores.csv") if row["grouping"] == "score"]
     assert [(row["source"], row["stem"]) for row in rows] == [("cello",) * 2, ("flute",) * 2]

@@ -116,7 +116,9 @@ def find_score(folder: Path, name: bool | str) -> Path:
         x for x in files if fnmatch(x.name.lower(), pattern.lower())
     ]
     if not found:
-        raise InputError(f"it has no score named {pattern}")
+        others = ", ".join(x.name for x in files[:5])
+        hint = f"; score=NAME chooses among its files: {others}" if files else ""
+        raise InputError(f"it has no score named {pattern}{hint}")
     if len(found) > 1:
         names = " and ".join(x.name for x in found)
         raise InputError(f"it has the scores {names}; choose one, as in score={found[0].name}")
