@@ -23,6 +23,8 @@ def test_a_fit_survives_outputs_that_the_next_replay_overwrites(card, monkeypatc
 
     monkeypatch.setattr(graphs, "_graphs", {})
     monkeypatch.setattr(torch, "compile", compile)
+    # When it traces, torch 2.11 would start the real CUDA behind the stand-in.
+    monkeypatch.setattr("torch._subclasses.fake_tensor.init_gpu_context", lambda device: None)
     V, model = data(20, 30, dtype=torch.float64), tfnmf.NMF(2)
     replayed = model.fit(V.cuda(), n_iter=12, compile=True).to("cpu")
     assert modes == ["reduce-overhead"]
