@@ -12,8 +12,8 @@ from tfnmf.inputs import Source, neighbours
 from tfnmf.runners.base import Budget
 from tfnmf.separation.plan import Plan
 
-# The spectrogram, the fit's copy of it, and a margin.
-_BYTES_PER_CELL = 9
+# The spectrogram, the fit's copy of it, and the start's pooled copies.
+_BYTES_PER_CELL = 10
 # A factor, its momentum, its last good value, and the sums of its update.
 _BYTES_PER_PARAMETER = 32
 # On the host: the batch's factors, a copy of the file's, and that file's bytes.
