@@ -104,15 +104,16 @@ def test_demo_with_its_page(tfnmf, card):
 def test_check(tfnmf, card, monkeypatch, faulty):
     parts = {name: part[-6000:] for name, part in check.make_parts().items()}
     monkeypatch.setattr(check, "make_parts", lambda: parts)
-    monkeypatch.setattr(check, "MODELS", ["nmf", "shifted"])
     monkeypatch.setattr(check, "_ITERATIONS", 1)
     monkeypatch.setitem(check._COPIES, "cuda", 2)
     if faulty:
+        monkeypatch.setattr(check, "MODELS", ["nmf", "shifted"])
         card.tf32 = True
         monkeypatch.setattr(standin, "rounded_as_tf32", lambda x: 1.5 * x if x.numel() > 99 else x)
     printed = tfnmf("check", status=int(faulty))
     assert "cuda:0 (stand-in)" in printed.out
     assert ("Every model agrees" in printed.out) != faulty == ("does not agree" in printed.err)
+    assert {line.split()[0] for line in printed.out.splitlines()} >= set(check.MODELS)
 
 
 def test_blind_separation_seldom_waits_and_copies_little(tfnmf, card):

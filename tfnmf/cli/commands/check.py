@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,7 @@ def _measured(
     fit = plan.fit(route, V, stft)
     stems = torch.cat(list(route.render(route.split(fit, recording), recording)), -1).cpu()
     copies, began = _COPIES[device.type], time.perf_counter()
-    plan.fit(route, V.expand(copies, *V.shape), stft).cost.cpu()
+    # Without the route's own start, which may take only one recording.
+    fit.model.fit(V.expand(copies, *V.shape), stft=fit.stft, **asdict(plan.options)).cost.cpu()
     speed = copies * audio.shape[-1] / RATE / (time.perf_counter() - began)
     return float(fit.cost), stems, speed
