@@ -12,6 +12,7 @@ import pytest
 import soundfile
 import torch
 
+from scripts.examples.round import write_round
 from tests.corpus.helpers import QUICK, RATE, ROOT, sound, table, write, written
 from tests.models.cases import SPECTROGRAM_MODELS
 from tfnmf import load
@@ -58,6 +59,7 @@ def test_help_waits_for_nothing_heavy():
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_examples_in_help_compose(tfnmf, name):
+    write_round(".")
     for line in re.findall(r"^  tfnmf (.*)", tfnmf(name, "--help").out, re.M):
         if "dictionary" not in line and " -m " not in line:
             assert "quiet: false" in tfnmf(*line.split(), "--show-config").out
@@ -240,10 +242,11 @@ def test_blind_stems(tfnmf, sources, names):
         ("stft=power", "power=2.0 conflicts.*power=1.0"),
         ("model=arma", "model=arma conflicts.*model=nmf"),
         ("model.rank=1", "rank=1 conflicts.*rank=2"),
+        ("model.rank=2 free=3", "rank=2 conflicts with free=3 beside 2 learned"),
     ],
 )
 def test_a_dictionary_refuses_what_contradicts_it(tfnmf, duet, word, message):
-    words = ["decompose", "duet.wav", "output=out", "dictionary=low.safetensors", word]
+    words = ["decompose", "duet.wav", "output=out", "dictionary=low.safetensors", *word.split()]
     assert re.search(message, tfnmf(*words, status=2).err)
 
 
@@ -252,6 +255,8 @@ def test_a_dictionary_refuses_what_contradicts_it(tfnmf, duet, word, message):
     [
         ("seperate song.wav output=out", "did you mean separate"),
         ("separate song.wav", "output="),
+        ("decompose song.wav output=out model=fastmnmf", "sources=N spatial=true"),
+        ("evaluate music output=out duration=0", "duration must be a positive"),
         ("separate output=out", "no input"),
         ("separate song.wav output = out", "no spaces"),
         ("separate song.wav --output out", "key=value"),

@@ -151,17 +151,17 @@ def test_an_interrupted_run_loses_no_scores(tfnmf, monkeypatch):
     tfnmf("evaluate", "set", "output=whole", *QUICK)
     whole, load = scores("si_sdr", "whole"), Track.load
 
-    def stop_at_b(folder):
+    def stop_at_b(folder, **span):
         if folder.name == "b":
             raise KeyboardInterrupt
-        return load(folder)
+        return load(folder, **span)
 
     monkeypatch.setattr(Track, "load", stop_at_b)
     stopped = tfnmf("evaluate", "set", "output=out", *QUICK, status=130)
     assert "continues from there" in stopped.err
     assert scores("si_sdr") == {key: score for key, score in whole.items() if key[0] == "a"}
     loaded = []
-    monkeypatch.setattr(Track, "load", lambda folder: loaded.append(folder.name) or load(folder))
+    monkeypatch.setattr(Track, "load", lambda x, **span: loaded.append(x.name) or load(x, **span))
     tfnmf("evaluate", "set", "output=out", *QUICK)
     assert loaded == ["b"]
     assert scores("si_sdr") == whole

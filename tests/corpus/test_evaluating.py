@@ -2,11 +2,13 @@
 
 import pytest
 import soundfile
+import torch
 
 from tests.corpus.helpers import table
 from tests.separation.helpers import RATE, duet
 from tfnmf import NMF, InputError
 from tfnmf.corpus import LocalRunner, evaluate
+from tfnmf.separation import Separator
 
 QUICK = {"model": NMF(6), "n_iter": 10, "measures": ["si_sdr"]}
 
@@ -33,6 +35,29 @@ def test_shards_and_workers_give_one_runs_tables(tracks, tmp_path):
     assert len(expected := gains(tmp_path / "one")) == 16
     assert gains(tmp_path / "two") == pytest.approx(expected, abs=0.05)
     assert gains(tmp_path / "shards") == expected
+
+
+def test_an_excerpt_scores_as_files_that_were_cut_to_it(tracks, tmp_path):
+    for path in (tracks / "0").iterdir():
+        (tmp_path / "cut/0").mkdir(parents=True, exist_ok=True)
+        excerpt = soundfile.read(path)[0][RATE // 4 : 3 * RATE // 4]
+        soundfile.write(tmp_path / "cut/0" / path.name, excerpt, RATE, "FLOAT")
+    evaluate(tmp_path / "cut/0", tmp_path / "expected", **QUICK)
+    evaluate(tracks / "0", tmp_path / "found", **QUICK, start=0.25, duration=0.5)
+    assert gains(tmp_path / "found") == gains(tmp_path / "expected")
+    with pytest.raises(InputError, match=r"start was 0\.25"):
+        evaluate(tracks / "0", tmp_path / "found", **QUICK, start=0.3, duration=0.5)
+
+
+def test_the_callers_autocast_changes_no_score(tmp_path):
+    asked = {"stems": Separator("lead"), "measures": ["si_sdr"]}
+    (track := tmp_path / "stereo").mkdir()
+    for name, audio, pan in zip(("cello", "lead"), duet(), ([1, 0.3], [0.3, 1]), strict=True):
+        soundfile.write(track / f"{name}.wav", audio[:RATE, None] * torch.tensor(pan), RATE)
+    evaluate(track, tmp_path / "plain", **asked)
+    with torch.autocast("cpu", torch.bfloat16):
+        evaluate(track, tmp_path / "cast", **asked)
+    assert gains(tmp_path / "cast") == gains(tmp_path / "plain")
 
 
 def test_only_a_changed_track_is_done_again(tracks, out):

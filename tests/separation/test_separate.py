@@ -54,6 +54,21 @@ def test_hard_audio_gives_stems_that_sum_to_it(case, way):
     assert_sums_to(separate(HARD[case], 8000, **WAYS[way], n_iter=5), HARD[case])
 
 
+@pytest.mark.filterwarnings("ignore:the score")
+@pytest.mark.parametrize("asked", [*WAYS.values(), {"sources": 2, "spatial": True}], ids=str)
+def test_a_training_scripts_settings_leave_the_stems_alone(asked):
+    low, high = duet(seconds=0.5)
+    audio = torch.stack([low + high.roll(3), low.roll(2) + high]).float()
+    expected = separate(audio, RATE, **asked, n_iter=3)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(separate(audio, RATE, **asked, n_iter=3), expected)
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert_sums_to(separate(audio, RATE, **asked, n_iter=3), audio)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
 def test_every_model_can_be_grouped(model):
     audio = duet(seconds=0.5)

@@ -58,7 +58,7 @@ def decompose(
     if isinstance(dictionary, str | os.PathLike):
         dictionary = load(dictionary)
     known = Separator(dictionaries={} if dictionary is None else {"given": dictionary}, free=free)
-    span = _span(root, start, duration, fit_options)
+    span = {"root": root, **_span(start, duration, fit_options)}
     job = Decompose(Request.of(model, stft, known, fit_options), inputs, absolute(output), **span)
     return _run(job, runner, shard, overwrite, progress)
 
@@ -85,7 +85,7 @@ def separate(
     `stems` is a `tfnmf.separation.Separator`; by default each component is a stem.
     `report=False` leaves the pages out.
     """
-    span = _span(root, start, duration, fit_options)
+    span = {"root": root, **_span(start, duration, fit_options)}
     request = Request.of(model, stft, stems, fit_options)
     job = Separate(request, inputs, absolute(output), report=report, **span)
     return _run(job, runner, shard, overwrite, progress)
@@ -101,6 +101,8 @@ def evaluate(
     score: bool | str = False,
     grouping: str = Evaluate.grouping,
     measures: Sequence[str] = Evaluate.measures,
+    start: float | str | None = None,
+    duration: float | None = None,
     runner: Runner | None = None,
     shard: tuple[int, int] = Logistics.shard,
     overwrite: bool = False,
@@ -120,6 +122,7 @@ def evaluate(
     The other arguments are those of `decompose`.
     """
     asked: dict[str, Any] = {"score": score, "grouping": grouping, "measures": measures}
+    asked |= _span(start, duration, fit_options)
     job = Evaluate(Request.of(model, stft, stems, fit_options), dataset, absolute(output), **asked)
     return _run(job, runner, shard, overwrite, progress)
 
@@ -154,10 +157,10 @@ def learn(
     return dictionary
 
 
-def _span(root: Any, start: Any, duration: Any, fit_options: dict[str, Any]) -> dict[str, Any]:
+def _span(start: Any, duration: Any, fit_options: dict[str, Any]) -> dict[str, Any]:
     if isinstance(start, str):
         fit_options["start"], start = start, None
-    return {"root": root, "start": start or 0.0, "duration": duration}
+    return {"start": start or 0.0, "duration": duration}
 
 
 def _run(

@@ -101,9 +101,10 @@ class Scorer:
         if missed := [
             source for source, name in zip(track.stems, names, strict=True) if name == EMPTY
         ]:
+            advice = "; a higher rank may help" if self._route.has_oracle else ""
             self.warnings.append(
                 f"the {grouping} grouping left nothing for {' and '.join(missed)}, which is "
-                "scored as the mixture (no improvement); a higher rank may help"
+                f"scored as the mixture (no improvement){advice}"
             )
         if "snr" in self._wanted:
             errors = torch.zeros(len(order), dtype=torch.float64)

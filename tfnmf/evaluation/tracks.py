@@ -31,10 +31,12 @@ class Track:
     warnings: list[str] = field(default_factory=list)
 
     @classmethod
-    def load(cls, folder: str | os.PathLike[str]) -> "Track":
+    def load(
+        cls, folder: str | os.PathLike[str], *, start: float = 0.0, duration: float | None = None
+    ) -> "Track":
         """Read a track that `find_tracks` gave. Without a mixture, the stems' sum stands for it."""
         files = scorable_files(Path(folder).expanduser())
-        audio, rate, warnings = _read_alike(files.parts)
+        audio, rate, warnings = _read_alike(files.parts, start, duration)
         stems = dict(zip(files.stems, audio, strict=False))
         mixture = audio[-1] if files.mixture else _sum(stems)
         if not (energy := _energy(mixture)):
@@ -84,11 +86,13 @@ def _energy(audio: Tensor) -> float:
     return float(torch.linalg.vector_norm(audio, dtype=torch.float64)) ** 2
 
 
-def _read_alike(parts: Sequence[Part]) -> tuple[list[Tensor], int, list[str]]:
+def _read_alike(
+    parts: Sequence[Part], start: float, duration: float | None
+) -> tuple[list[Tensor], int, list[str]]:
     """The recordings, their common rate, and any warnings from decoding."""
     audio, shapes, warnings = [], {}, []
     for part in parts:
-        file = part.open()
+        file = part.open(start, duration)
         try:
             audio.append(file.read())
         except InputError as error:

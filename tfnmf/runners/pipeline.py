@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from tfnmf.engine.precision import full_precision
 from tfnmf.runners.base import Batch, DeviceFailed, Done, Heartbeat, Task
 from tfnmf.runners.devices import first_sentence, is_device_failure
 
@@ -56,7 +57,8 @@ class Pipeline:
 
     def _run(self, name: str, earlier: Done) -> Done:
         began = time.perf_counter()
-        results = self._stages[name](earlier.results)
+        with full_precision(self._device):  # This may be the thread of a training script.
+            results = self._stages[name](earlier.results)
         return Done(results, {**earlier.seconds, name: time.perf_counter() - began})
 
     def _on_card(self, name: str, earlier: Future[Done]) -> Done:

@@ -12,6 +12,7 @@ from torch import Tensor
 from tfnmf.audio import STFT
 from tfnmf.audio.stft import as_waveform
 from tfnmf.engine import Fit, Model
+from tfnmf.engine.precision import full_precision
 from tfnmf.engine.settings import whole_number
 from tfnmf.errors import InputError
 from tfnmf.models import load
@@ -78,11 +79,12 @@ def separate(
     plan.route.check(plan.model, plan.stft_at(rate))
 
     recording = Recording.of(torch.atleast_2d(waveform), rate)
-    fit, route = plan.fit_alone(recording)
-    split = route.split(fit, recording)
-    for warning in split.warnings:
-        warnings.warn(warning, stacklevel=2)
-    found = torch.cat(list(route.render(split, recording)), -1)
+    with full_precision(waveform.device):
+        fit, route = plan.fit_alone(recording)
+        split = route.split(fit, recording)
+        for warning in split.warnings:
+            warnings.warn(warning, stacklevel=2)
+        found = torch.cat(list(route.render(split, recording)), -1)
     return found if waveform.ndim == 2 else found[:, 0]
 
 

@@ -22,7 +22,7 @@ from tfnmf.files import digest
 from tfnmf.models import MODELS
 from tfnmf.separation.framing import Framing, choose_framing
 from tfnmf.separation.request import Request, Settings
-from tfnmf.separation.routes import Recording, Route
+from tfnmf.separation.routes import ROUTES, Recording, Route
 from tfnmf.separation.routes.base import Defaults
 from tfnmf.separation.routes.dictionaries import check_use
 from tfnmf.separation.separator import Separator
@@ -107,6 +107,9 @@ def resolve(request: Request, stored: Settings | None = None) -> Plan:
         if dictionary:
             model, stems = _beside_dictionaries(request, model, stems)
         model = _model(model, stored.get("model", {}), dictionary, suited)
+    for route in ROUTES:
+        if model.name in route.own_models and not isinstance(stems.route, route):
+            raise InputError(f"model={model.name} is only for {route.own_models[model.name]}")
     framing = choose_framing(request, stored.get("stft"), dictionary, suited, model)
     if dictionary:
         check_use(stems.dictionaries, model, framing.stft)
@@ -148,8 +151,13 @@ def _beside_dictionaries(
     if "rank" in asked and "rank" in own.sizes():
         rank, known = asked.pop("rank"), sum(fit.n_components for fit in fits)
         free = rank - known if isinstance(rank, int) else -1
-        if free < 0 or request.stems.get("free", free) != free:
+        if free < 0:
             raise request.conflict("model.rank", rank, known)
+        if (wanted := request.stems.get("free", free)) != free:
+            raise InputError(
+                f"model.rank={rank} conflicts with free={wanted} beside {known} learned "
+                "components; set only one of the two"
+            )
         stems = replace(stems, free=free)
     shaping = {axis for factor in fits[0].dictionary for axis in own.axes[factor]}
     for name in asked.keys() & shaping:

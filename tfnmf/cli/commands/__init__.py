@@ -60,6 +60,9 @@ COMMANDS = {
         "Writes DIR/<path under the input>/*.wav, a file for each component or source.\n"
         "Open DIR/report.html to see and hear them.",
         (
+            "song.flac output=out sources=lead",
+            "round.wav output=out score=round.mid",
+            "room.wav output=out sources=2 spatial=true",
             "song.flac output=out model=arma model.rank=4",
             "duet.wav output=out sources=2",
             "song.flac output=out sources=harmonic_percussive",
@@ -79,12 +82,12 @@ COMMANDS = {
     "evaluate": Command(
         "DATASET output=DIR",
         "score separations against reference stems",
-        "DATASET has a folder for each track, with its stems and perhaps mixture.wav; `mix`\n"
+        "DATASET has a folder of stems for each track, or is MUSDB18, Slakh or LibriMix; `mix`\n"
         "makes one. Writes DIR/scores.csv, summary.csv and tracks.csv, with the spectrogram\n"
         "SNR, SI-SDR and BSS Eval for the chosen route and for oracle grouping. score=true uses\n"
         "each track's own score.* file. The same command again does only what is missing.",
         ("duets/ output=out", "duets/ output=out -m model=nmf,markov divergence=kl,is"),
-        (*_MODEL, *_KNOWN, *_CORPUS, *_STEMS, "score", "align", "evaluate"),
+        (*_MODEL, *_KNOWN, *_CORPUS, *_STEMS, "start", "duration", "score", "align", "evaluate"),
         sweeps=True,
         maximizes=True,
     ),

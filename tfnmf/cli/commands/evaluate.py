@@ -14,6 +14,7 @@ def make_job(call: Call) -> Evaluate:
     name = call.paths.get("score", "false")
     score = {"true": True, "false": False}.get(name.lower(), name)
     request, own = request_of(call, with_score=False), call.settings["evaluate"]
+    own = own | call.pick("start", "duration")
     job = Evaluate(request, call.inputs, absolute(call.output), score=score, **own)
     job = job.resumed(call.overwrite)
     check_all_apply(call, job.plan)

@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Self
 import torch
 
 from tfnmf.audio import STFT
+from tfnmf.audio.decoding import check_excerpt
 from tfnmf.corpus.batching import Item
 from tfnmf.corpus.folder import differences, read_state, write_state
 from tfnmf.corpus.results import Row
@@ -37,12 +38,17 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 @dataclass(frozen=True)
 class Job(ABC):
-    """A request for each of many inputs. `stored` are the settings of its output folder."""
+    """A request for each of many inputs, or for `duration` seconds of each from `start`.
+
+    `stored` are the settings of its output folder.
+    """
 
     request: Request
     inputs: Inputs
     output: Path
     stored: Settings = field(default_factory=dict, kw_only=True)
+    start: float = field(default=0.0, kw_only=True)
+    duration: float | None = field(default=None, kw_only=True)
 
     command: ClassVar[str]
     noun: ClassVar = "file"
@@ -54,7 +60,12 @@ class Job(ABC):
     @cached_property
     def settings(self) -> dict[str, Any]:
         """What the folder stores: plain values that are equal exactly when the results are."""
-        return {"command": self.command, **self.plan.settings(), **self.own_settings()}
+        cut = {name: seconds for name, seconds in self.span.items() if seconds}
+        return {"command": self.command, **self.plan.settings(), **cut, **self.own_settings()}
+
+    @property
+    def span(self) -> dict[str, Any]:
+        return {"start": self.start, "duration": self.duration}
 
     @cached_property
     def digest(self) -> str:
@@ -106,6 +117,7 @@ class Job(ABC):
 
     def check(self) -> None:
         """Refuse what would fail every input, before anything is written."""
+        check_excerpt(self.start, self.duration)
         check_registered(self.plan.model)
         self.checked_stft(self.plan, _HIGHEST_RATE)
 
@@ -138,13 +150,13 @@ class Job(ABC):
     def finish(self, rows: list[Record]) -> None:  # noqa: B027
         """End a run whose tables hold these rows."""
 
-    @abstractmethod
     def own_settings(self) -> dict[str, Any]:
-        """What decides the results, beside the plan's factors."""
+        """What decides the results, beside the plan's factors and the span."""
+        return {}
 
-    @abstractmethod
     def shown_settings(self) -> dict[str, Any]:
         """Its own arguments, by their names on the command line."""
+        return self.span
 
     @abstractmethod
     def found(self, exclude: Sequence[PathLike]) -> tuple[Self, list[Source]]:

@@ -31,25 +31,15 @@ from tfnmf.runners.base import Heartbeat, Stages
 
 @dataclass(frozen=True, kw_only=True)
 class Decompose(Job):
-    """`root`, `start` and `duration` are as in `find_inputs`. `words` repeat it as a command."""
+    """`root` is as in `find_inputs`. `words` repeat it as a command."""
 
     root: PathLike | None = None
-    start: float = 0.0
-    duration: float | None = None
     words: tuple[str, ...] | None = None
 
     command: ClassVar = "decompose"
 
-    def own_settings(self) -> dict[str, Any]:
-        span = {"start": self.start, "duration": self.duration}
-        return {name: seconds for name, seconds in span.items() if seconds}
-
-    def shown_settings(self) -> dict[str, Any]:
-        return {"start": self.start, "duration": self.duration}
-
     def found(self, exclude: Sequence[PathLike]) -> tuple[Self, list[Source]]:
-        span: dict[str, Any] = {"start": self.start, "duration": self.duration}
-        sources = find_inputs(self.inputs, exclude=exclude, root=self.root, **span)
+        sources = find_inputs(self.inputs, exclude=exclude, root=self.root, **self.span)
         return replace(self, inputs=()), sources
 
     def has_results(self) -> bool:

@@ -103,14 +103,14 @@ class Evaluate(Job):
 
     def shown_settings(self) -> dict[str, Any]:
         own = {"grouping": self.grouping, "measures": list(self.measures)}
-        return {"evaluate": own} | ({"sources": None} if self._counts_stems else {})
+        return self.span | {"evaluate": own} | ({"sources": None} if self._counts_stems else {})
 
     def resumed(self, overwrite: bool) -> Self:
         """Tables with no records beside them, as version 1 wrote, give their settings too."""
         if not (self.output / STATE / "settings.json").exists():
             asked = {"grouping": self.grouping, "measures": list(self.measures)}
             stored = settings_of_version_1(self.output, self.request, asked, self.datasets)
-            if stored and not self.score:
+            if stored and not (self.score or self.start or self.duration):
                 return replace(self, stored=stored)
         return super().resumed(overwrite)
 
@@ -172,7 +172,7 @@ class Evaluate(Job):
 
     def measure(self, source: Source) -> Item:
         parts = scorable_files(Path(source.path)).parts
-        first = parts[0].open()
+        first = parts[0].open(**self.span)
         seconds, stft = first.samples / first.sample_rate, self.plan.stft_at(first.sample_rate)
         each = _BYTES_PER_SAMPLE + _MUSEVAL_BYTES_PER_SAMPLE * ("museval" in self.measures)
         held = each * len(parts) * first.channels * first.samples
@@ -193,7 +193,7 @@ class Evaluate(Job):
         return rows
 
     def _score(self, item: Item, device: torch.device, heartbeat: Heartbeat) -> Record:
-        track = Track.load(Path(item.source.path))
+        track = Track.load(Path(item.source.path), **self.span)
         stems: dict[str, Any] = {"sources": len(track.stems)} if self._counts_stems else {}
         if self.score:
             stems["score"] = read_score(find_score(Path(item.source.path), self.score))

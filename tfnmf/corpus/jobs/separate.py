@@ -34,7 +34,7 @@ class Separate(Decompose):
         return self.stored.get("report", True) if self.report is None else self.report
 
     def own_settings(self) -> dict[str, Any]:
-        return super().own_settings() | self.plan.stem_settings() | {"report": self.has_pages}
+        return self.plan.stem_settings() | {"report": self.has_pages}
 
     def shown_settings(self) -> dict[str, Any]:
         return super().shown_settings() | {"report": self.has_pages}

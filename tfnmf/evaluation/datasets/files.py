@@ -23,9 +23,15 @@ class Part(NamedTuple):
     def of(cls, path: Path) -> "Part":
         return cls(path, path.name)
 
-    def open(self) -> AudioFile:
+    def open(self, start: float = 0.0, duration: float | None = None) -> AudioFile:
         try:
-            return AudioFile(self.path, stream=self.stream, channels=self.channels)
+            return AudioFile(
+                self.path,
+                start=start,
+                duration=duration,
+                stream=self.stream,
+                channels=self.channels,
+            )
         except InputError as error:
             raise InputError(f"{self.label}: {error}") from None
 

@@ -80,6 +80,8 @@ class FastMNMF(Model):
 
     def observed(self, V: Tensor) -> tuple[Tensor, Tensor]:
         if _channels_of(V) != self.channels:
+            if self.channels is None:  # which `fit` would have set
+                raise InputError("FastMNMF fits complex spectra only through its own `fit`")
             raise InputError(f"V has {V.shape[-3]} channels, but channels={self.channels}")
         return sum((squared(x) / V.shape[-3] for x in V.unbind(-3)), V.real.new_zeros(())), V
 

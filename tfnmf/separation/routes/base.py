@@ -73,6 +73,7 @@ class Route(ABC):
     takes: ClassVar[tuple[str, ...]] = ("sources",)  # the Separator's choices that it reads
     batched: ClassVar = True  # whether recordings can share a call of the fit
     has_oracle: ClassVar = True  # whether components can be regrouped by the true stems
+    own_models: ClassVar[Mapping[str, str]] = {}  # that no other route can fit → how to ask
 
     def __init__(self, asked: "Separator") -> None:
         self.asked = asked

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -32,6 +32,7 @@ class Spatial(Blind):
     name = "spatial"
     takes = ("sources", "spatial")
     has_oracle = False  # Its components are whole sources already.
+    own_models: ClassVar = {FastMNMF.name: "separating by the microphones: sources=N spatial=true"}
 
     @classmethod
     def is_asked(cls, asked: "Separator") -> bool:

@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 
 from tfnmf.audio import STFT
-from tfnmf.engine.precision import full_precision
 from tfnmf.separation.scores.voices import STAGES, Cells, Voice
 
 SHIFTS = (0.0, -0.25, 0.25)
@@ -42,7 +41,7 @@ def fit_notes(
     tuning: in semitones. free: components for what the score leaves out.
     """
     assert stft.sample_rate
-    hz, resolution = stft.frequencies().to(V.device), stft.sample_rate / stft.n_fft
+    hz, resolution = stft.frequencies().float().to(V.device), stft.sample_rate / stft.n_fft
     band = torch.where(hz < _RESOLVED_HZ, hz, _RESOLVED_HZ + hz // _POOLED_HZ * _POOLED_HZ)
     _, band, widths = band.unique(return_inverse=True, return_counts=True)
     pieces = (piece ** (1 / stft.power) for piece in V.split(_BLOCK, 1))
@@ -55,15 +54,13 @@ def fit_notes(
     cells = Cells(*(values.to(V.device) for values in vars(cells).values()))
     names = {name: i for i, name in enumerate(dict.fromkeys(x.instrument for x in voices))}
     instrument = torch.tensor([names[voice.instrument] for voice in voices], device=V.device)
-    with full_precision(V.device):
-        centres = _sums(band, hz, len(widths)) / widths
-        timbres = _Timbres(voices, instrument, centres, widths, resolution, tuning)
-        W, H = _descend(blocks, cells, timbres, _Envelopes(cells, instrument), free)
+    centres = _sums(band, hz, len(widths)) / widths
+    timbres = _Timbres(voices, instrument, centres, widths, resolution, tuning)
+    W, H = _descend(blocks, cells, timbres, _Envelopes(cells, instrument), free)
     templates = (W / widths)[:, band].T.to(V.dtype)
     norms = templates.norm(dim=0).clamp_min(_TINY)
-    return (templates / norms) ** stft.power, (
-        H.to(V.dtype) * (level * norms[:, None])
-    ) ** stft.power
+    activations = H.to(V.dtype) * (level * norms[:, None])
+    return (templates / norms) ** stft.power, activations**stft.power
 
 
 def _descend(
@@ -178,7 +175,7 @@ def _smooth_ratio(
     index: Tensor, found: Tensor, expected: Tensor, size: int, length: int, width: float
 ) -> Tensor:
     """Σ found / Σ expected by index, with both blurred within each curve of `length` indices."""
-    steps = torch.arange(length, device=found.device) / width
+    steps = torch.arange(length, dtype=found.dtype, device=found.device) / width
     kernel = (-0.5 * (steps[:, None] - steps) ** 2).clamp_min(-30).exp()
     totals = (_sums(index.flatten(), x.flatten(), size).view(-1, length) for x in (found, expected))
     return _ratio(*(total @ kernel + 1e-3 for total in totals)).flatten()
