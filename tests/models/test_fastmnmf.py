@@ -252,3 +252,9 @@ def test_stored_factors_give_the_same_images_and_go_on_from_their_cost(clips, tm
 def test_refusals(x, options, message):
     with pytest.raises(InputError, match=message):
         FastMNMF().fit(x, **options)
+
+
+def test_a_layer_refuses_it_with_the_way_out():
+    spectra = torch.ones(1, 2, 9, 20, dtype=torch.cfloat)
+    with pytest.raises(InputError, match="only through its own `fit`"):
+        tfnmf.nn.Factorize(FastMNMF(), n_iter=1)(spectra)

@@ -9,7 +9,6 @@ from torch.nn.functional import normalize
 
 from tfnmf.audio import STFT
 from tfnmf.audio.resynthesis import stream_filtered
-from tfnmf.engine.precision import full_precision
 
 _NEIGHBOURS = 9
 _NEAREST, _FARTHEST = 0.5, 15.0  # seconds between a frame and its repeats
@@ -28,8 +27,7 @@ def repeated(V: Tensor, guide: Tensor, hop_seconds: float) -> Tensor:
     for first in range(0, len(rows), _FRAMES_AT_ONCE):
         own = slice(first, first + _FRAMES_AT_ONCE)
         others = slice(max(0, first - reach), own.stop + reach)
-        with full_precision(V.device):
-            likeness = shapes[own] @ shapes[others].T
+        likeness = shapes[own] @ shapes[others].T
         likeness.masked_fill_((times[own, None] - times[others]).abs() < _NEAREST, -1)
         nearest = likeness.topk(min(_NEIGHBOURS, likeness.shape[1])).indices
         medians[own] = rows[others][nearest].median(1).values
