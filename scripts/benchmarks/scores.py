@@ -27,9 +27,9 @@ from tfnmf import STFT, separate
 from tfnmf.audio import spectrogram, stream_stems
 from tfnmf.audio.blocks import resampled
 from tfnmf.evaluation.tracks import find_score
+from tfnmf.music.features import ANALYSIS
+from tfnmf.music.placement import Placement, place
 from tfnmf.separation import Note, Track, find_tracks, read_score, si_sdr
-from tfnmf.separation.scores.features import ANALYSIS
-from tfnmf.separation.scores.placing import Placement, place
 
 SEEDS = 3
 MINUTES = (2.5, 5, 10)

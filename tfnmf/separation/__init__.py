@@ -3,8 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from tfnmf.music import Note, read_score
 from tfnmf.separation.api import separate
-from tfnmf.separation.scores import Note, read_score
 from tfnmf.separation.separator import Separator
 
 if TYPE_CHECKING:

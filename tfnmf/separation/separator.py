@@ -7,9 +7,9 @@ from functools import partial
 from tfnmf.engine import Fit
 from tfnmf.engine.settings import one_of, real_number, whole_number
 from tfnmf.errors import InputError
+from tfnmf.music import Note, as_notes
 from tfnmf.separation.phase import MAX_ITERATIONS
 from tfnmf.separation.routes import ROUTES, Route
-from tfnmf.separation.scores import Note, as_notes
 
 MAX_SOURCES = 32
 

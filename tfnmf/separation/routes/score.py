@@ -10,6 +10,9 @@ from tfnmf.audio import STFT, spectrogram
 from tfnmf.engine import Fit, Model
 from tfnmf.errors import InputError
 from tfnmf.models import NMF
+from tfnmf.music.features import ANALYSIS
+from tfnmf.music.placement import Placement, place
+from tfnmf.separation.note_fit import SHIFTS, fit_notes
 from tfnmf.separation.routes.base import (
     LONG_WINDOW,
     REST,
@@ -20,11 +23,8 @@ from tfnmf.separation.routes.base import (
     check_unnumbered,
     with_rest,
 )
-from tfnmf.separation.scores.features import ANALYSIS
-from tfnmf.separation.scores.note_model import SHIFTS, fit_notes
-from tfnmf.separation.scores.placing import Placement, place
-from tfnmf.separation.scores.voices import voices_of
 from tfnmf.separation.split import Split
+from tfnmf.separation.voices import voices_of
 
 if TYPE_CHECKING:
     from tfnmf.separation.separator import Separator

@@ -1,6 +1,5 @@
-"""Scores: notes from tables and MIDI files, and their alignment to a recording."""
+"""The reader of scores, for the evaluation job."""
 
-from tfnmf.separation.scores.notes import Note
-from tfnmf.separation.scores.reading import as_notes, read_score
+from tfnmf.music import read_score
 
-__all__ = ["Note", "as_notes", "read_score"]
+__all__ = ["read_score"]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tfnmf.separation.scores.notes import Hit, Note, pitch_name
+from tfnmf.music.notes import Hit, Note, pitch_name
 
 _EARLY, _RISE = 0.03, 0.02  # Seconds by which a note may be early, and in which it sets in.
 _SHORTEST = 0.05

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tfnmf.separation.scores.features import (
+from tfnmf.music.features import (
     STEP,
     Array,
     Features,
@@ -20,8 +20,8 @@ from tfnmf.separation.scores.features import (
     recording_features,
     score_features,
 )
-from tfnmf.separation.scores.notes import Hit, Note
-from tfnmf.separation.scores.warping import NOWHERE, Path, best_path, gains_along
+from tfnmf.music.notes import Hit, Note
+from tfnmf.music.warping import NOWHERE, Path, best_path, gains_along
 
 MAX_SECONDS = 3 * 3600
 """Of a score that can be aligned."""

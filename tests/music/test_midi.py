@@ -7,8 +7,8 @@ import pytest
 from mido import Message, MetaMessage
 
 from tfnmf import InputError
+from tfnmf.music.notes import Hit
 from tfnmf.separation import Note, read_score
-from tfnmf.separation.scores.notes import Hit
 
 
 def midi(*tracks, kind=1):

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from statistics import median
 
 from tfnmf.errors import InputError
-from tfnmf.separation.scores.alignment import MAX_SECONDS, Alignment, align
-from tfnmf.separation.scores.features import STEP, Array
-from tfnmf.separation.scores.notes import Hit, Note
+from tfnmf.music.alignment import MAX_SECONDS, Alignment, align
+from tfnmf.music.features import STEP, Array
+from tfnmf.music.notes import Hit, Note
 from tfnmf.tables import is_formula
 
 _LONG_NOTE = 20  # seconds

@@ -11,8 +11,8 @@ from typing import Any
 from mido.midifiles.midifiles import read_byte, read_message, read_variable_int
 
 from tfnmf.errors import InputError
-from tfnmf.separation.scores.instruments import PROGRAMS, has_two_staves
-from tfnmf.separation.scores.notes import LOWEST, Hit, Note, as_text, check_count
+from tfnmf.music.instruments import PROGRAMS, has_two_staves
+from tfnmf.music.notes import LOWEST, Hit, Note, as_text, check_count
 
 MAX_MIDI_BYTES = 4_000_000
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tfnmf.separation.scores.features import Array, Features
+from tfnmf.music.features import Array, Features
 
 NOWHERE = -1
 

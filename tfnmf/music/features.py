@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tfnmf.audio import STFT
-from tfnmf.separation.scores.notes import Hit, Note
+from tfnmf.music.notes import Hit, Note
 
 Array = np.ndarray[Any, Any]
 

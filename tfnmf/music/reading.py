@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from tfnmf.errors import InputError
-from tfnmf.separation.scores.instruments import is_drum
-from tfnmf.separation.scores.layout import inferred_layout
-from tfnmf.separation.scores.notes import MAX_NOTES, Hit, Note, as_text, check_count
-from tfnmf.separation.scores.tables import Table, decoded, is_json, json_rows, text_table
-from tfnmf.separation.scores.titles import titled_layout
+from tfnmf.music.instruments import is_drum
+from tfnmf.music.layout import inferred_layout
+from tfnmf.music.notes import MAX_NOTES, Hit, Note, as_text, check_count
+from tfnmf.music.tables import Table, decoded, is_json, json_rows, text_table
+from tfnmf.music.titles import titled_layout
 
 MAX_BYTES = 20_000_000
 MAX_COLUMNS = 64
@@ -24,7 +24,7 @@ def read_score(path: str | os.PathLike[str]) -> tuple[Note, ...]:
         with Path(path).expanduser().open("rb") as file:
             data = file.read(MAX_BYTES + 1)
         if data.startswith(b"MThd") or (data.startswith(b"RIFF") and data[8:12] == b"RMID"):
-            from tfnmf.separation.scores.midi import midi_notes
+            from tfnmf.music.midi import midi_notes
 
             return _tidied(midi_notes(data), by_name=False)
         if len(data) > MAX_BYTES:

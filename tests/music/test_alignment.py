@@ -13,10 +13,10 @@ from scripts.benchmarks import scores as benchmark
 from tests.recordings import RATE, note
 from tests.separation.helpers import snr
 from tfnmf import corpus, load, separate
+from tfnmf.music import warping
+from tfnmf.music.features import ANALYSIS, Features
+from tfnmf.music.placement import Placement, place
 from tfnmf.separation import Note, Separator, read_score
-from tfnmf.separation.scores import warping
-from tfnmf.separation.scores.features import ANALYSIS, Features
-from tfnmf.separation.scores.placing import Placement, place
 
 SCALE = np.array([0, 2, 4, 5, 7, 9, 11, 12])
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from tfnmf.audio import STFT
-from tfnmf.separation.scores.voices import STAGES, Cells, Voice
+from tfnmf.separation.voices import STAGES, Cells, Voice
 
 SHIFTS = (0.0, -0.25, 0.25)
 """Semitones. A voice has a component for each, to follow vibrato and intonation."""

@@ -10,8 +10,8 @@ from typing import Any
 
 from tfnmf.errors import InputError
 from tfnmf.files import unicode_encoding
-from tfnmf.separation.scores.notes import as_pitch, as_seconds, as_text, check_count
-from tfnmf.separation.scores.titles import count_known
+from tfnmf.music.notes import as_pitch, as_seconds, as_text, check_count
+from tfnmf.music.titles import count_known
 
 _HEADER_WITHIN = 20
 _DELIMITERS = "\t;,| "

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tfnmf import InputError
+from tfnmf.music import as_notes
+from tfnmf.music.notes import Hit
 from tfnmf.separation import Note, Separator, read_score
-from tfnmf.separation.scores import as_notes
-from tfnmf.separation.scores.notes import Hit
 
 NOTES = (Note(60, 0, 0.5, "flûte"), Note(66, 0.5, 61.25, "cello"))
 CLEAN = "pitch,start,end,source\nC4,0,0.5,flûte\nF#4,0.5,61.25,cello\n"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tfnmf.errors import InputError
-from tfnmf.separation.scores.notes import (
+from tfnmf.music.notes import (
     HIGHEST,
     LOWEST,
     Hit,

@@ -9,9 +9,9 @@ from functools import lru_cache
 from typing import Any
 
 from tfnmf.errors import InputError
-from tfnmf.separation.scores.instruments import PROGRAMS
-from tfnmf.separation.scores.layout import Layout, pitch_units
-from tfnmf.separation.scores.notes import as_number, as_text, is_pitch_name
+from tfnmf.music.instruments import PROGRAMS
+from tfnmf.music.layout import Layout, pitch_units
+from tfnmf.music.notes import as_number, as_text, is_pitch_name
 
 # Each field's titles, in order of preference.
 _TITLES = {
