@@ -7,7 +7,6 @@ import pytest
 from mido import Message, MetaMessage
 
 from tfnmf import InputError
-from tfnmf.music.notes import Hit
 from tfnmf.separation import Note, read_score
 
 
@@ -71,7 +70,10 @@ def test_parts_come_in_the_files_order_named_by_track_or_instrument(read):
         *("Violin 1", "violin 2", "Bassoon", "Flûte", "Piano"),
         *("Brass Trumpet", "Brass Trombone", "Drums"),
     ]
-    assert (notes[0], notes[-1]) == (Note(76, 2, 2.5, "Violin 1"), Hit(36, 0, 0, "Drums"))
+    assert (notes[0], notes[-1]) == (
+        Note(76, 2, 2.5, "Violin 1"),
+        Note(36, 0, 0, "Drums", drum=True),
+    )
 
 
 def test_type_0_has_a_part_a_channel_also_inside_riff(read):

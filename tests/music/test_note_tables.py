@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 from tfnmf import InputError
 from tfnmf.music import as_notes
-from tfnmf.music.notes import Hit
 from tfnmf.separation import Note, Separator, read_score
 
 NOTES = (Note(60, 0, 0.5, "flûte"), Note(66, 0.5, 61.25, "cello"))
@@ -173,7 +172,11 @@ def test_musicnet_counts_samples_and_numbers_its_instruments(read):
 def test_the_usual_titles_of_a_source_and_its_case(title, read):
     rows = "0,1,60,80,1,Violin\n1,1,62,70,2,violin\n1,2,48,70,3,Kick"
     notes = read(f"onset_s,offset_s,pitch,velocity,channel,{title}\n{rows}")
-    assert notes == (Note(60, 0, 1, "Violin"), Note(62, 1, 1, "Violin"), Hit(48, 1, 2, "Kick"))
+    assert notes == (
+        Note(60, 0, 1, "Violin"),
+        Note(62, 1, 1, "Violin"),
+        Note(48, 1, 2, "Kick", drum=True),
+    )
 
 
 def test_a_column_that_is_passed_over_is_mentioned(read):

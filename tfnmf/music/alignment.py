@@ -20,7 +20,7 @@ from tfnmf.music.features import (
     recording_features,
     score_features,
 )
-from tfnmf.music.notes import Hit, Note
+from tfnmf.music.notes import Note
 from tfnmf.music.warping import NOWHERE, Path, best_path, gains_along
 
 MAX_SECONDS = 3 * 3600
@@ -58,7 +58,7 @@ def align(notes: Sequence[Note], magnitudes: Array) -> Alignment:
     """magnitudes: the recording's spectrogram [T, F] by `ANALYSIS`."""
     origin = min(note.start for note in notes) - _LEAD_IN
     written = score_features(notes, origin, 1)
-    pitches = np.array([note.pitch for note in notes if not isinstance(note, Hit)])
+    pitches = np.array([note.pitch for note in notes if not note.drum])
     fraction = (detuning(magnitudes) - mean_fraction(pitches) + 0.5) % 1 - 0.5
     tunings = [fraction + whole for whole in (0, -1, 1)] if len(pitches) else [0.0]
     size = max(_COARSE, math.sqrt(len(magnitudes) * len(written.values) / _PAIRS))

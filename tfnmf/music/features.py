@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tfnmf.audio import STFT
-from tfnmf.music.notes import Hit, Note
+from tfnmf.music.notes import Note
 
 Array = np.ndarray[Any, Any]
 
@@ -80,7 +80,7 @@ def score_features(notes: Sequence[Note], origin: float, stretch: float) -> Feat
     limits = dict.fromkeys(sounds, frames)
     for note in sorted(notes, key=lambda note: -note.start):
         sound, first = _sound(note), round((note.start - origin) * stretch / STEP)
-        length = 0 if isinstance(note, Hit) else (note.end - note.start) * stretch
+        length = 0 if note.drum else (note.end - note.start) * stretch
         age = np.arange(min(limits[sound] - first, round((length + 4 * _RELEASE) / STEP))) * STEP
         level = _SUSTAIN + (1 - _SUSTAIN) * np.exp(-age / _DECAY)
         rolls[sound][first : first + len(age)] += level * np.exp(-(age - length).clip(0) / _RELEASE)
@@ -97,7 +97,7 @@ def score_features(notes: Sequence[Note], origin: float, stretch: float) -> Feat
 
 
 def _sound(note: Note) -> tuple[float, bool]:
-    return round(4 * note.pitch) / 4, isinstance(note, Hit)
+    return round(4 * note.pitch) / 4, note.drum
 
 
 def _spectrum(pitch: float, struck: bool) -> Array:

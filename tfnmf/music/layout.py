@@ -12,12 +12,12 @@ from tfnmf.errors import InputError
 from tfnmf.music.notes import (
     HIGHEST,
     LOWEST,
-    Hit,
     Note,
     as_number,
     as_pitch,
     as_seconds,
     as_text,
+    as_velocity,
     is_pitch_name,
     pitch_of_hz,
 )
@@ -39,6 +39,7 @@ class Layout:
     end: int = 2
     source: int | None = None
     drum: int | None = None
+    velocity: int | None = None
     lasts: bool = False  # `end` holds durations
     hz: bool = False
     per_second: tuple[int, int] = (1, 1)  # of `start` and `end`
@@ -52,8 +53,9 @@ class Layout:
             start = as_seconds(start) / self.per_second[0]
             end = as_seconds(end) / self.per_second[1] + (start if self.lasts else 0)
         source = "" if self.source is None else as_text(row[self.source])
-        struck = self.drum is not None and as_text(row[self.drum]).lower() in ("1", "true", "yes")
-        return (Hit if struck else Note)(pitch, start, end, self.names.get(source, source))
+        velocity = None if self.velocity is None else as_velocity(row[self.velocity])
+        drum = self.drum is not None and as_text(row[self.drum]).lower() in ("1", "true", "yes")
+        return Note(pitch, start, end, self.names.get(source, source), velocity, drum)
 
     def header(self) -> str:
         titles = {

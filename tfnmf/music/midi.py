@@ -12,7 +12,7 @@ from mido.midifiles.midifiles import read_byte, read_message, read_variable_int
 
 from tfnmf.errors import InputError
 from tfnmf.music.instruments import PROGRAMS, has_two_staves
-from tfnmf.music.notes import LOWEST, Hit, Note, as_text, check_count
+from tfnmf.music.notes import LOWEST, Note, as_text, check_count
 
 MAX_MIDI_BYTES = 4_000_000
 
@@ -49,6 +49,7 @@ class _Key:
     pitch: int
     start: int
     end: int
+    velocity: int
 
 
 def midi_notes(data: bytes) -> list[Note]:
@@ -68,8 +69,13 @@ def midi_notes(data: bytes) -> list[Note]:
         raise InputError("it is a MIDI file of type 2, with a piece in each track; save one piece")
     seconds = _clock(division, [tempo for track in tracks for tempo in track.tempos])
     return [
-        (Hit if key.channel == _DRUMS else Note)(
-            key.pitch, seconds(key.start), seconds(key.end), name
+        Note(
+            key.pitch,
+            seconds(key.start),
+            seconds(key.end),
+            name,
+            key.velocity,
+            key.channel == _DRUMS,
         )
         for name, part in _parts(keys, tracks)
         for key in part
@@ -177,7 +183,17 @@ def _keys(tracks: list[_Track]) -> list[_Key]:
         elif message.type == "note_on" and message.velocity:
             damp(pedalled.get(channel, {}).pop(message.note, []), tick)
             program = programs.get((index, channel), programs.get(channel, 0))
-            keys.append(_Key(index, channel[1], program, message.note, tick, tracks[index].end))
+            keys.append(
+                _Key(
+                    index,
+                    channel[1],
+                    program,
+                    message.note,
+                    tick,
+                    tracks[index].end,
+                    message.velocity,
+                )
+            )
             pressed[channel][index, message.note].append(keys[-1])
         elif message.type != "control_change":
             if down := pressed[channel][index, message.note]:

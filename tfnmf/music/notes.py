@@ -3,10 +3,12 @@
 import math
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 from tfnmf.errors import InputError
+from tfnmf.files import digest
 
 MAX_NOTES = 200_000
 # Nothing is pitched below C0. Smaller numbers are times, in a table with another order of columns.
@@ -23,13 +25,16 @@ class Note:
     """pitch: a MIDI number, or a name such as "F#4". start, end: in seconds.
 
     source: the stem that the note belongs to. Without one, each pitch gets a stem.
+    velocity: how hard it is played, from 1 to 127, if that is known. Comparisons ignore it.
+    drum: it is a stroke on a drum or cymbal, and `pitch` only tells one drum from another.
     """
 
-    # Output folders store a digest of these four, so another field would stop them resuming.
     pitch: float
     start: float
     end: float
     source: str = ""
+    velocity: int | None = field(default=None, compare=False)
+    drum: bool = False
 
     def __post_init__(self) -> None:
         start, end = as_seconds(self.start), as_seconds(self.end)
@@ -44,7 +49,11 @@ class Note:
                 f"a pitch is a MIDI number from {LOWEST} to {HIGHEST} or a name such as F#4, "
                 f"not {self.pitch!r}"
             )
+        velocity = as_velocity(self.velocity)
+        if velocity is None and self.velocity is not None:
+            raise InputError(f"a velocity is a number from 1 to 127, not {self.velocity!r}")
         vars(self).update(pitch=pitch, start=start, end=end, source=as_text(self.source))
+        vars(self).update(velocity=velocity, drum=bool(self.drum))
 
     @property
     def hz(self) -> float:
@@ -55,8 +64,9 @@ class Note:
         return self.source or pitch_name(self.pitch).replace("#", "s")
 
 
-class Hit(Note):
-    """A stroke on a drum or cymbal. Its `pitch` only tells one drum from another."""
+def digest_notes(notes: Iterable[Note]) -> str:
+    """What an output folder stores of a score. Another field here would stop folders resuming."""
+    return digest({"notes": [[note.pitch, note.start, note.end, note.source] for note in notes]})
 
 
 def check_count(notes: int) -> None:
@@ -91,6 +101,12 @@ def as_seconds(value: Any) -> float:
     if timed and (clock := _CLOCK.fullmatch(as_text(value).replace(",", "."))):
         return 3600 * float(clock[1] or 0) + 60 * float(clock[2]) + float(clock[3])
     return as_number(value)
+
+
+def as_velocity(value: Any) -> int | None:
+    """None for what is no MIDI velocity."""
+    number = math.nan if value is None else as_number(value)
+    return round(number) if 1 <= number <= 127 else None
 
 
 def as_number(value: Any) -> float:

@@ -9,7 +9,7 @@ from statistics import median
 from tfnmf.errors import InputError
 from tfnmf.music.alignment import MAX_SECONDS, Alignment, align
 from tfnmf.music.features import STEP, Array
-from tfnmf.music.notes import Hit, Note
+from tfnmf.music.notes import Note
 from tfnmf.tables import is_formula
 
 _LONG_NOTE = 20  # seconds
@@ -32,7 +32,7 @@ class Placement:
         for note in self.notes:
             source = f"'{note.source}" if is_formula(note.source) else note.source
             times = (f"{seconds:.3f}" for seconds in (note.start, note.end))
-            writer.writerow((f"{note.pitch:g}", *times, source, int(isinstance(note, Hit))))
+            writer.writerow((f"{note.pitch:g}", *times, source, int(note.drum)))
         return text.getvalue()
 
 
@@ -105,7 +105,7 @@ def _how_aligned(found: Alignment) -> str:
 def _doubts(found: Alignment, notes: Sequence[Note]) -> list[str]:
     if not found.doubtful:
         return []
-    if all(isinstance(note, Hit) for note in notes):
+    if all(note.drum for note in notes):
         return ["a score of drums alone is hard to align; check its times"]
     return [
         "the score does not match the recording: it may be of another piece, in another key, "

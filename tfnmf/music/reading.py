@@ -3,6 +3,7 @@
 import csv
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 from tfnmf.errors import InputError
 from tfnmf.music.instruments import is_drum
 from tfnmf.music.layout import inferred_layout
-from tfnmf.music.notes import MAX_NOTES, Hit, Note, as_text, check_count
+from tfnmf.music.notes import MAX_NOTES, Note, as_text, check_count
 from tfnmf.music.tables import Table, decoded, is_json, json_rows, text_table
 from tfnmf.music.titles import titled_layout
 
@@ -134,7 +135,6 @@ def _tidied(notes: Sequence[Note], by_name: bool = True) -> tuple[Note, ...]:
     def tidy(note: Note) -> Note:
         if note.source not in drums and spelt[note.source] == note.source:
             return note
-        kind = Hit if note.source in drums else type(note)
-        return kind(note.pitch, note.start, note.end, spelt[note.source])
+        return replace(note, source=spelt[note.source], drum=note.drum or note.source in drums)
 
     return tuple(map(tidy, notes))

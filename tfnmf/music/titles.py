@@ -26,6 +26,7 @@ _TITLES = {
     "drum": ("drum", "is drum"),
 }
 _KNOWN = {title for titles in _TITLES.values() for title in titles}
+_VELOCITY = {"velocity", "vel"}
 _HZ = {"frequency", "freq", "f0", "hz"}
 _MILLISECONDS = {"ms", "msec", "millis", "milliseconds"}
 # Other units, such as beats, make a title unknown, so that its column is never misread.
@@ -90,6 +91,7 @@ def titled_layout(titles: Sequence[str], columns: Sequence[Sequence[Any]]) -> La
         end,
         source,
         drum=next(iter(found["drum"]), None),
+        velocity=next((i for i, title in enumerate(parsed) if title.name in _VELOCITY), None),
         lasts=end in found["duration"],
         hz=_is_hz(parsed[pitch], columns[pitch]),
         per_second=(per_second[0], per_second[1]),

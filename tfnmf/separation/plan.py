@@ -8,7 +8,7 @@ import hashlib
 import json
 import math
 from collections import ChainMap
-from dataclasses import MISSING, asdict, astuple, dataclass, field, fields, replace
+from dataclasses import MISSING, asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,8 +18,8 @@ from tfnmf.audio import STFT
 from tfnmf.engine import Fit, Model
 from tfnmf.engine.fitting import Options
 from tfnmf.errors import InputError, chosen
-from tfnmf.files import digest
 from tfnmf.models import MODELS
+from tfnmf.music.notes import digest_notes
 from tfnmf.separation.framing import Framing, choose_framing
 from tfnmf.separation.request import Request, Settings
 from tfnmf.separation.routes import ROUTES, Recording, Route
@@ -83,12 +83,11 @@ class Plan:
     def stem_settings(self) -> dict[str, Any]:
         """The same for the stems that are made of those factors."""
         stems = self.stems
-        notes = [list(astuple(note)) for note in stems.score or ()]
-        newer = {"align": bool(notes) and stems.align, "spatial": stems.spatial}
+        newer = {"align": bool(stems.score) and stems.align, "spatial": stems.spatial}
         return {
             **{name: getattr(stems, name) for name in ("sources", *_HOW)},
             "dictionary_names": list(stems.dictionaries),
-            "score": digest({"notes": notes}) if notes else None,
+            "score": digest_notes(stems.score) if stems.score else None,
             **{name: value for name, value in newer.items() if value},
         }
 

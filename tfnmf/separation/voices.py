@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tfnmf.music.notes import Hit, Note, pitch_name
+from tfnmf.music.notes import Note, pitch_name
 
 _EARLY, _RISE = 0.03, 0.02  # Seconds by which a note may be early, and in which it sets in.
 _SHORTEST = 0.05
@@ -27,7 +27,7 @@ class Voice:
 
     @property
     def struck(self) -> bool:
-        return isinstance(self.notes[0], Hit)
+        return self.notes[0].drum
 
     @property
     def label(self) -> str:
@@ -46,7 +46,7 @@ def voices_of(notes: Sequence[Note]) -> list[Voice]:
     """In order of appearance."""
     found: dict[tuple[str, int, bool], list[Note]] = {}
     for note in notes:
-        found.setdefault((note.stem, round(note.pitch), isinstance(note, Hit)), []).append(note)
+        found.setdefault((note.stem, round(note.pitch), note.drum), []).append(note)
     return [Voice(sorted(same, key=lambda note: note.start)) for same in found.values()]
 
 
