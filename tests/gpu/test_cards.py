@@ -9,7 +9,7 @@ import pytest
 from tests.corpus.helpers import QUICK, corpus, table, write, written
 from tests.gpu.standin import standing_in
 from tfnmf.audio import AudioFile
-from tfnmf.cli.batch import Jobs
+from tfnmf.cli.sweeps.jobs import JobRunner
 from tfnmf.corpus import LocalRunner
 from tfnmf.corpus.progress import Progress
 from tfnmf.runners import local, memory, processes
@@ -125,7 +125,7 @@ def test_a_card_is_fed_by_all_cores_without_a_wait_for_each_file(tfnmf, monkeypa
 
 def test_a_sweep_for_a_cluster_leaves_its_devices_to_the_jobs(tfnmf, monkeypatch):
     launched = []
-    monkeypatch.setattr(Jobs, "run", lambda _, jobs: launched.extend(job.call for job in jobs))
+    monkeypatch.setattr(JobRunner, "run", lambda _, jobs: launched.extend(job.call for job in jobs))
     Path("mine/hydra/launcher").mkdir(parents=True)
     Path("mine/hydra/launcher/slurm.yaml").write_text("_target_: hydra_plugins.slurm.Launcher")
     words = [*RUN, "-m", "fit.seed=0,1", "device=cuda", "--config-dir=mine"]

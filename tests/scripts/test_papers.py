@@ -8,7 +8,8 @@ from omegaconf import OmegaConf
 from PIL import Image
 
 from tests.corpus.helpers import ROOT
-from tfnmf.cli import main, sweep
+from tfnmf.cli import main
+from tfnmf.cli.sweeps import run as sweep
 
 EXPERIMENTS = sorted((ROOT / "configs" / "experiment").glob("*.yaml"))
 TINY = ["fit.n_iter=2", "fit.restarts=1", "stft.sample_rate=4000", "--tracks=1"]

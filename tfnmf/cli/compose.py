@@ -134,12 +134,12 @@ class Composer:
         target = output or arguments.paths.get("output") or self._command.default_output
         with open_dict(composed):
             del composed["hydra"]
-        written = _pruned(OmegaConf.to_container(composed), lambda value: value == UNSET)
+        written = _without(OmegaConf.to_container(composed), lambda value: value == UNSET)
         call = Call(
             command=arguments.command,
             inputs=arguments.inputs,
             output=Path(target or os.devnull),
-            settings=_pruned(written, lambda value: "${" in str(value)),
+            settings=_without(written, lambda value: "${" in str(value)),
             paths={key: path for key, path in arguments.paths.items() if key != "output"},
             overrides=[word for word in words if not _key(word).startswith("hydra")],
             config_dir=arguments.config_dir,
@@ -152,9 +152,9 @@ class Composer:
                 from tfnmf.cli.shown import resolved_settings
 
                 full = OmegaConf.merge(resolved_settings(call), written)
-                values = _only(OmegaConf.to_container(full, resolve=True), written)
+                values = _select(OmegaConf.to_container(full, resolve=True), written)
             typed = OmegaConf.to_container(OmegaConf.merge(OmegaConf.structured(Config), values))
-        return replace(call, settings=_pruned(typed, lambda value: value == UNSET))
+        return replace(call, settings=_without(typed, lambda value: value == UNSET))
 
     def _compose(self, words: Sequence[str]) -> DictConfig:
         with _plain_errors():
@@ -199,16 +199,16 @@ def _for_hydra(word: str) -> str:
     return f"++{word.lstrip('+')}" if key.startswith("model.") else word
 
 
-def _pruned(tree: Any, unwanted: Callable[[Any], bool]) -> dict[str, Any]:
+def _without(tree: Any, unwanted: Callable[[Any], bool]) -> dict[str, Any]:
     return {
-        key: _pruned(value, unwanted) if isinstance(value, dict) else value
+        key: _without(value, unwanted) if isinstance(value, dict) else value
         for key, value in tree.items()
         if isinstance(value, dict) or not unwanted(value)
     }
 
 
-def _only(tree: Any, keys: Any) -> Any:
-    return {key: _only(tree[key], keys[key]) for key in keys} if isinstance(keys, dict) else tree
+def _select(tree: Any, keys: Any) -> Any:
+    return {key: _select(tree[key], keys[key]) for key in keys} if isinstance(keys, dict) else tree
 
 
 @contextmanager

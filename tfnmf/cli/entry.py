@@ -56,7 +56,7 @@ def _run(words: list[str]) -> int:
 
     with composer(arguments) as configs:
         if arguments.multirun:
-            from tfnmf.cli.sweep import sweep
+            from tfnmf.cli.sweeps.run import sweep
 
             return int(sweep(arguments, configs).failed > 0)
         if arguments.show_config:

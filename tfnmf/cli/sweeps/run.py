@@ -9,11 +9,11 @@ from pathlib import Path
 from hydra.core.override_parser.types import Override
 
 from tfnmf.cli.arguments import Arguments
-from tfnmf.cli.batch import MAX_JOBS, Jobs
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.cli.compose import Composer, has_sweeper_plugin
-from tfnmf.cli.ranking import JobResult, conclude
-from tfnmf.cli.search import Search
+from tfnmf.cli.sweeps.jobs import MAX_JOBS, JobRunner
+from tfnmf.cli.sweeps.ranking import JobResult, write_results
+from tfnmf.cli.sweeps.search import Search
 from tfnmf.errors import InputError
 from tfnmf.files import make_folder
 
@@ -32,7 +32,7 @@ def sweep(arguments: Arguments, configs: Composer) -> Outcome:
     overrides = {override.key_or_group: override for override in (*planned, *typed)}.values()
     axes = [override for override in overrides if override.is_sweep_override()]
     shared = [o.input_line or "" for o in overrides if not o.is_sweep_override()]
-    jobs = Jobs(configs, Path(arguments.paths["output"]), shared)
+    jobs = JobRunner(configs, Path(arguments.paths["output"]), shared)
 
     search = Search(jobs, axes) if has_sweeper_plugin(config) else None
     results = search.results if search else _grid(jobs, axes)
@@ -41,11 +41,11 @@ def sweep(arguments: Arguments, configs: Composer) -> Outcome:
     try:
         search.run() if search else jobs.run(results)
     finally:
-        conclude(jobs.root, results, call, searched=bool(search))
+        write_results(jobs.root, results, call, searched=bool(search))
     return Outcome(failed=sum(result.status != "ok" for result in results))
 
 
-def _grid(jobs: Jobs, axes: list[Override]) -> list[JobResult]:
+def _grid(jobs: JobRunner, axes: list[Override]) -> list[JobResult]:
     values = {axis.get_key_element(): _values(axis) for axis in axes}
     if (count := math.prod(map(len, values.values()))) > MAX_JOBS:
         raise InputError(f"this sweep has {count} jobs, and the limit is {MAX_JOBS}; split it")

@@ -10,16 +10,15 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.plugins import Plugins
-from hydra.types import HydraContext
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.cli.commands import load_command
 from tfnmf.cli.compose import Composer
 from tfnmf.cli.messages import complain, describe
-from tfnmf.cli.ranking import JobResult
 from tfnmf.cli.requests import logistics_of
+from tfnmf.cli.sweeps.plugins import make_launcher, plugin_config
+from tfnmf.cli.sweeps.ranking import JobResult
 from tfnmf.engine import Model
 from tfnmf.errors import InputError
 from tfnmf.files import atomic_path
@@ -35,7 +34,7 @@ Point = dict[str, str]
 
 
 @dataclass
-class Jobs:
+class JobRunner:
     """`shared` are the overrides that every job has. `total` is how many are planned, if known."""
 
     configs: Composer
@@ -52,7 +51,11 @@ class Jobs:
             load_command(call.command).make_job(call).check()
             runner = logistics_of(call).runner
             # Elsewhere, each job tries its own: a cluster's login node has no GPU.
-            if isinstance(runner, LocalRunner) and "cuda" in runner.device and self._is_here(point):
+            if (
+                isinstance(runner, LocalRunner)
+                and "cuda" in runner.device
+                and self._is_local(point)
+            ):
                 visible_cards(runner.device)
             result.call = call
         except InputError as error:
@@ -70,8 +73,8 @@ class Jobs:
             models = list(MODELS.registered.values())
             task = _Task(calls, self.total, models, Path(outcomes).absolute(), os.getcwd())
             try:
-                config, context = self.for_hydra(runnable[0].overrides)
-                launcher = Plugins.instance().instantiate_launcher(context, task, config)
+                config = plugin_config(self.configs, self._words(runnable[0].overrides), self.root)
+                launcher = make_launcher(self.configs, config, task)
                 words = (self.configs.complete(self._words(job.overrides)) for job in runnable)
                 for job in launcher.launch([[*self.configs.base, *own] for own in words], first):
                     job.return_value  # noqa: B018 (raises what went wrong outside the job's work)
@@ -83,26 +86,12 @@ class Jobs:
                 for number, result in enumerate(runnable, first):
                     task.collect(number, result)
 
-    def for_hydra(self, point: Point) -> tuple[DictConfig, HydraContext]:
-        """What Hydra's plugins are set up with."""
-        from hydra._internal.callbacks import Callbacks
-
-        # Spelt in hexadecimal, a path passes Hydra's grammar and interpolation whatever it holds.
-        OmegaConf.register_new_resolver("tfnmf_path", _from_hex, replace=True)
-        folder = f"hydra.sweep.dir=${{tfnmf_path:x{os.fsencode(self.root.absolute()).hex()}}}"
-        config = self.configs.compose([*self._words(point), folder])
-        return config, HydraContext(self.configs.loader, Callbacks(config))
-
-    def _is_here(self, point: Point) -> bool:
+    def _is_local(self, point: Point) -> bool:
         launcher = self.configs.compose(self._words(point)).hydra.launcher["_target_"]
         return re.search("basic|joblib", launcher) is not None
 
     def _words(self, point: Point) -> list[str]:
         return [*self.shared, *(f"{key}={value}" for key, value in point.items())]
-
-
-def _from_hex(text: str) -> str:
-    return os.fsdecode(bytes.fromhex(text.removeprefix("x")))
 
 
 def _folder_name(point: Point) -> str:

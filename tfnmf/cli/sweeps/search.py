@@ -5,42 +5,38 @@ import logging
 import math
 from collections.abc import Sequence
 from typing import Any
-from unittest import mock
 
 from hydra.core.override_parser.types import Override
-from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import DictConfig
 
-from tfnmf.cli.batch import MAX_JOBS, Jobs, Point
 from tfnmf.cli.call import Call
 from tfnmf.cli.commands import COMMANDS, load_command
-from tfnmf.cli.ranking import JobResult
+from tfnmf.cli.sweeps.jobs import MAX_JOBS, JobRunner, Point
+from tfnmf.cli.sweeps.plugins import make_sweeper, plugin_config
+from tfnmf.cli.sweeps.ranking import JobResult
 from tfnmf.engine.settings import whole_number
 from tfnmf.errors import InputError
 
-_MOST_PROBES = 8  # of an axis's values
+_MAX_SAMPLES = 8  # how many of an axis's values are checked before the search
 
 
 class Search:
-    """It stands in for the plugin's launcher, so that a trial is a job like any in a grid.
+    """Runs the plugin's trials as the jobs of a grid are run, and tells it their scores.
 
     results: one for each trial so far. A trial that repeats another shares its result.
     """
 
-    def __init__(self, jobs: Jobs, axes: list[Override]) -> None:
+    def __init__(self, jobs: JobRunner, axes: list[Override]) -> None:
         self._jobs, self._axes = jobs, axes
         self.results: list[JobResult] = []
-        self.call = self._probed()
-        self._config, self._context = jobs.for_hydra({})
+        self.call = self._check_space()
+        self._config = plugin_config(jobs.configs, jobs.shared, jobs.root)
         self._maximizes = self._configure(self._config.hydra.sweeper)
 
     def run(self) -> None:
-        plugins, level = Plugins.instance(), logging.root.manager.disable
-        with mock.patch.object(plugins, "instantiate_launcher", return_value=self):
-            sweeper = plugins.instantiate_sweeper(
-                hydra_context=self._context, task_function=print, config=self._config
-            )
+        sweeper = make_sweeper(self._jobs.configs, self._config, self._run_trials)
+        level = logging.root.manager.disable
         logging.disable(logging.INFO)
         try:
             sweeper.sweep([axis.input_line or "" for axis in self._axes])
@@ -51,7 +47,7 @@ class Search:
         finally:
             logging.disable(level)
 
-    def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[Any]:
+    def _run_trials(self, job_overrides: Sequence[Sequence[str]]) -> list[JobReturn]:
         known = {tuple(result.overrides.items()): result for result in self.results}
         points = [tuple(word.partition("=")[::2] for word in words) for words in job_overrides]
         new: dict[Any, JobResult] = {
@@ -60,9 +56,9 @@ class Search:
         trials = [(known | new)[point] for point in points]
         self.results += trials
         self._jobs.run(list(new.values()))
-        return [self._answer(*pair) for pair in zip(trials, job_overrides, strict=True)]
+        return [self._job_return(*pair) for pair in zip(trials, job_overrides, strict=True)]
 
-    def _answer(self, trial: JobResult, words: Sequence[str]) -> JobReturn:
+    def _job_return(self, trial: JobResult, words: Sequence[str]) -> JobReturn:
         scored = (result.outcome for result in self.results if math.isfinite(result.score))
         first, own = next(scored, trial.outcome), trial.outcome
         if math.isfinite(trial.score) and (own.rank_by, own.units) == (first.rank_by, first.units):
@@ -94,8 +90,8 @@ class Search:
         sweeper.direction = wanted
         return wanted == "maximize"
 
-    def _probed(self) -> Call:
-        """A call that the search could make. A hopeless search is refused before it starts."""
+    def _check_space(self) -> Call:
+        """Refuse a search that cannot succeed, and otherwise return one of its valid calls."""
         if not self._axes:
             raise InputError("a sweeper needs values to choose from, as in model.rank=range(2,17)")
         samples = {axis.get_key_element(): _samples(axis) for axis in self._axes}
@@ -129,7 +125,7 @@ def _samples(axis: Override) -> list[str]:
             raise InputError(f"{axis.input_line} must rise, and start above 0 if it is tagged log")
         middle = type(span.start)((span.start + span.end) / 2)
         return [str(value) for value in (middle, span.start, span.end)]
-    values = list(itertools.islice(axis.sweep_string_iterator(), _MOST_PROBES))
+    values = list(itertools.islice(axis.sweep_string_iterator(), _MAX_SAMPLES))
     if not values:
         raise InputError(f"{axis.input_line} gives no values")
     return [values.pop(len(values) // 2), *values]

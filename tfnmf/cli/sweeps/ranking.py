@@ -34,7 +34,7 @@ class JobResult:
         return math.nan if value is None else value
 
 
-def conclude(root: Path, results: list[JobResult], call: Call, searched: bool) -> None:
+def write_results(root: Path, results: list[JobResult], call: Call, searched: bool) -> None:
     if not results:
         return
     jobs = list({result.folder: result for result in results}.values())  # Trials may repeat.

@@ -1,0 +1,1 @@
+"""-m: many jobs of one command, and their comparison."""
