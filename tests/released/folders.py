@@ -1,6 +1,8 @@
 """Calls with default settings. Run by a release's Python, it archives what they write:
 
-python -P tests/released/folders.py tests/released/0.1.0/folders.tar.xz
+python -P tests/released/folders.py tests/released/caf662e/folders.tar.xz
+
+The archive's folder names the release, and so its calls.
 """
 
 import json
@@ -8,8 +10,10 @@ import os
 import shutil
 import sys
 import tarfile
+import zipfile
 from pathlib import Path
 
+import mido
 import numpy as np
 import soundfile
 
@@ -21,9 +25,10 @@ from tfnmf.separation import Separator
 WRITTEN_IN = "/tmp/tfnmf-samples"
 # At both rates, 128 ms is a number of samples with a large prime factor.
 RATES = {"high": 44100, "low": 11025}
+_CHANGED = (1.7e9, 1.7e9)  # An archive would not keep nanoseconds.
 
 # Output → a command line, or a function of the output. These skip what is finished.
-RESUMING = {
+_FIRST = {
     "decompose": "decompose high low",
     "decompose-arma": "decompose high model=arma",
     "decompose-shifted": "decompose high model=shifted",
@@ -42,28 +47,64 @@ RESUMING = {
     "python-separate": lambda output: corpus.separate("low", output),
     "python-blind": lambda output: corpus.separate("high", output, stems=Separator(sources=2)),
 }
-# In 0.1.0 these did their work anew each time.
-REPEATING = {
+# The new models, routes and inputs, and the old routes under that release's defaults.
+_SECOND = {
+    **{
+        name: _FIRST[name]
+        for name in (
+            *("decompose", "decompose-dictionary", "separate", "separate-blind"),
+            *("separate-percussion", "separate-score", "separate-dictionaries", "python-arma"),
+        )
+    },
+    "decompose-lead": "decompose low model=lead",
+    "decompose-mel": "decompose low stft=mel",
+    "decompose-part": "decompose low start=0.05 duration=0.15",
+    "decompose-list": "decompose list.csv",
+    "decompose-zip": "decompose clips.zip",
+    "separate-lead": "separate low sources=lead",
+    "separate-vocals": "separate room sources=vocals",
+    "separate-spatial": "separate room sources=2 spatial=true",
+    "separate-studio": "separate studio sources=2 spatial=true",
+    "separate-midi": "separate low score=duet.mid",
+    "separate-unaligned": "separate low score=notes.csv align=false free=2",
+    "separate-noise": "separate low dictionary=cello.safetensors free=2 misi=2",
+    "python-lead": lambda output: corpus.separate("low", output, stems=Separator("lead")),
+    "python-spatial": lambda output: corpus.separate(
+        "room", output, stems=Separator(2, spatial=True)
+    ),
+}
+RESUMING = {"0.1.0": _FIRST, "caf662e": _SECOND}
+DICTIONARIES = {
     "cello.safetensors": "learn samples/notes/cello",
     "flute.safetensors": "learn samples/notes/flute",
+}
+# In 0.1.0 these did their work anew each time.
+_REPEATING = {
     "mix": "mix samples mix.tracks=2 mix.seconds=1",
     "evaluate": "evaluate tracks",
     "evaluate-sweep": "evaluate tracks -m divergence=kl,frobenius",
     "demo": "demo",
 }
-REPORT = {"page.html": "report separate/one.wav.safetensors"}
-CALLS = REPEATING | RESUMING | REPORT
+_EVALUATING = {
+    "evaluate": _REPEATING["evaluate"],
+    "python-evaluate": lambda output: corpus.evaluate("tracks", output),
+}
+_REPORT = {"page.html": "report separate/one.wav.safetensors"}
+CALLS = {
+    "0.1.0": DICTIONARIES | _REPEATING | _FIRST | _REPORT,
+    "caf662e": DICTIONARIES | _EVALUATING | _SECOND | _REPORT,
+}
 
 
-def run(output):
-    call = CALLS[output]
+def run(release, output):
+    call = CALLS[release][output]
     if callable(call):
         assert not call(output).failed
     else:
         assert main([*call.split(), f"output={output}"]) == 0
 
 
-def write_tones(path, rate, pitches, seconds=0.25):
+def tones(rate, pitches, seconds=0.25):
     """Decaying notes, one after another, over a little noise."""
     time = np.arange(round(seconds * rate)) / rate
     audio = np.random.default_rng(pitches).normal(0, 0.002, len(time))
@@ -71,9 +112,23 @@ def write_tones(path, rate, pitches, seconds=0.25):
         since = (time - place * seconds / len(pitches)).clip(0)
         phase = 2 * np.pi * 440 * 2 ** ((pitch - 69) / 12) * since
         audio += 0.2 * np.exp(-8 * since) * (np.sin(phase) + 0.5 * np.sin(2 * phase))
+    return audio
+
+
+def _write(path, audio, rate):
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     soundfile.write(path, audio, rate)
-    os.utime(path, (1.7e9, 1.7e9))  # An archive would not keep nanoseconds.
+    os.utime(path, _CHANGED)
+
+
+def write_recordings(name, pitches):
+    """A file in each folder of inputs."""
+    for folder, rate in RATES.items():
+        _write(f"{folder}/{name}", tones(rate, pitches), rate)
+    low, high = (tones(8000, [pitch + step for pitch in pitches], 0.5) for step in (0, 3))
+    high = high[::-1]
+    _write(f"room/{name}", np.stack([low + np.roll(high, 3), np.roll(low, 2) + high], 1), 8000)
+    _write(f"studio/{name}", np.stack([low + high] * 2, 1), 8000)
 
 
 def component_sums(path):
@@ -86,19 +141,39 @@ def component_sums(path):
 
 
 def _write_inputs():
-    for folder, rate in RATES.items():
-        write_tones(f"{folder}/one.wav", rate, [57, 76])
+    write_recordings("one.wav", [57, 76])
+    rate = RATES["low"]
     for instrument, pitch in (("cello", 57), ("flute", 76)):
-        write_tones(f"samples/notes/{instrument}/{instrument}.wav", RATES["low"], [pitch])
-        write_tones(f"tracks/duet/{instrument}.wav", RATES["low"], [pitch, pitch + 2], 0.5)
+        _write(f"samples/notes/{instrument}/{instrument}.wav", tones(rate, [pitch]), rate)
+        _write(f"tracks/duet/{instrument}.wav", tones(rate, [pitch, pitch + 2], 0.5), rate)
     Path("notes.csv").write_text("pitch,start,end,source\n57,0,0.25,cello\n76,0.125,0.25,flute\n")
+    Path("list.csv").write_text("path,start,end,label\nlow/one.wav,0.05,0.2,tones\n")
+    with zipfile.ZipFile("clips.zip", "w") as archive:
+        archive.write("low/one.wav", "one.wav")
+    os.utime("clips.zip", _CHANGED)
+    _write_midi("duet.mid")
+
+
+def _write_midi(path):
+    """The notes of notes.csv. One track is named with a tempo mark, and one in Latin-1."""
+    parts = (("Lento ma non troppo", 42, 57, 0), ("Flûte", 73, 76, 120))
+    score = mido.MidiFile()
+    for channel, (name, program, pitch, first) in enumerate(parts):
+        score.add_track(name).extend(
+            [
+                mido.Message("program_change", channel=channel, program=program),
+                mido.Message("note_on", channel=channel, note=pitch, time=first),
+                mido.Message("note_off", channel=channel, note=pitch, time=240 - first),
+            ]
+        )
+    score.save(path)
 
 
 def _record_hashed_settings():
-    """evaluate's tables hold a digest of their dataset's path, which a test has to move."""
+    """0.1.0's evaluate stored a digest of its dataset's path, which a test has to move."""
     from tfnmf.cli.commands import evaluate
 
-    hashed, digest = {}, evaluate.digest
+    hashed, digest = {}, getattr(evaluate, "digest", None)
 
     def recorded(settings):
         hashed[digest(settings)] = settings
@@ -128,8 +203,9 @@ def write_archive(archive):
     os.chdir(WRITTEN_IN)
     _write_inputs()
     hashed = _record_hashed_settings()
-    for output in CALLS:
-        run(output)
+    release = Path(archive).parent.name
+    for output in CALLS[release]:
+        run(release, output)
     sums = {str(path): component_sums(path) for path in sorted(Path().rglob("*.safetensors"))}
     Path("expected.json").write_text(json.dumps({"sums": sums, "hashed": hashed}))
     _cut_down()

@@ -1,6 +1,6 @@
 """Describes the public interface. Run by a release's Python, it writes that release's list:
 
-python -P tests/released/interface.py tests/released/0.1.0/interface.json
+python -P tests/released/interface.py tests/released/caf662e/interface.json
 """
 
 import inspect
@@ -18,17 +18,22 @@ import tfnmf
 from tfnmf.cli import main
 
 PACKAGES = ("tfnmf", "tfnmf.separation", "tfnmf.corpus", "tfnmf.nn")
-COMMANDS = ("demo", "decompose", "separate", "learn", "evaluate", "mix", "report")
+COMMANDS = ("demo", "decompose", "separate", "learn", "evaluate", "mix", "report", "check")
 GROUPS = ("model", "divergence", "stft", "runner", "experiment")
 # Beside a dataclass's fields and a model's `fit`: what the manual lists or its examples use.
 MEMBERS = {
-    "tfnmf.STFT": "__call__ complex bins frequencies frames from_ms",
+    "tfnmf.STFT": "__call__ complex bins frequencies frames from_ms is_linear",
     "tfnmf.Fit": "dictionary bins frames n_components n_parameters reconstruct components "
-    "component __getitem__ to save",
+    "component __getitem__ to save tracks",
     "tfnmf.ARMANMF.result_type": "time_frequency_activations poles zeros resonances",
     "tfnmf.SourceFilterNMF.result_type": "split_by",
     "tfnmf.ShiftedNMF.result_type": "pitch",
     "tfnmf.ShiftedSourceFilterNMF.result_type": "split_by pitch",
+    "tfnmf.LeadNMF.result_type": "melody",
+    "tfnmf.FastMNMF.result_type": "places",
+    "tfnmf.sklearn": "NMF",
+    "tfnmf.sklearn.NMF": "fit fit_transform transform inverse_transform get_feature_names_out",
+    "tfnmf.cli": "main",
     "tfnmf.separation.MixtureMaker": "make write",
     "tfnmf.separation.Track": "load",
     "tfnmf.corpus.Summary": "failed",
@@ -39,7 +44,7 @@ MEMBERS = {
     "tfnmf.nn.FactorizedAudio": "__len__ __getitem__",
     "tfnmf.engine.Progress": "fraction iteration objective",
     "tfnmf.models.linear.LinearModel": "beta atoms gains terms start step levelled "
-    "updated_templates updated_activations",
+    "updated_templates updated_activations n_components finish penalty traceable",
     "tfnmf.engine.start.Start": "impose spectra even_gains",
     "tfnmf.engine.tiles.Tiles": "valid gain_sums atom_sums",
     "tfnmf.engine.rule.Rule": "update",
@@ -79,6 +84,13 @@ def shown_settings(*words):
     return dict(_flat(yaml.safe_load(printed.getvalue())))
 
 
+def model_settings(name, *words):
+    spatial = ["separate", "sources=2", "spatial=true"]
+    return shown_settings(
+        *spatial if name == "fastmnmf" else ["decompose"], f"model={name}", *words
+    )
+
+
 def _flat(settings, prefix=""):
     for key, value in settings.items():
         if isinstance(value, dict):
@@ -106,7 +118,7 @@ def describe():
     configs = Path(resolve_name("tfnmf.configs").__file__).parent
     options = {group: sorted(p.stem for p in (configs / group).glob("*.yaml")) for group in GROUPS}
     signatures = {name: parameters(name) for name in _names()}
-    models = {name: shown_settings("decompose", f"model={name}") for name in options["model"]}
+    models = {name: model_settings(name) for name in options["model"]}
     return {
         "exports": {package: " ".join(resolve_name(package).__all__) for package in PACKAGES},
         "signatures": {k: None if v is None else " ".join(v) for k, v in signatures.items()},

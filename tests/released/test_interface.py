@@ -1,4 +1,4 @@
-"""Programs written against 0.1.0 keep working: the interface may grow, and nothing else."""
+"""Programs written against a release keep working: the interface may grow, and nothing else."""
 
 import json
 from itertools import takewhile
@@ -8,9 +8,19 @@ from pkgutil import resolve_name
 import pytest
 
 from tests.corpus.helpers import ROOT
-from tests.released.interface import parameters, shown_settings
+from tests.released.interface import model_settings, parameters, shown_settings
 
-RELEASED = json.loads((Path(__file__).parent / "0.1.0" / "interface.json").read_text())
+LISTS = {
+    path.parent.name: json.loads(path.read_text())
+    for path in sorted(Path(__file__).parent.glob("*/interface.json"))
+}
+
+
+def released(section):
+    """Runs a test on each (name, old) of a section, once for releases that agree."""
+    cases = {case: release for release in LISTS for case in LISTS[release][section].items()}
+    ids = [f"{release}-{name}" for (name, _), release in cases.items()]
+    return pytest.mark.parametrize(("name", "old"), list(cases), ids=ids)
 
 
 def broken_calls(old, new):
@@ -48,31 +58,30 @@ def test_only_additions_pass(new, breaks):
     assert bool(broken_calls(["a", "b=", "*", "c=", "**"], new.split())) == breaks
 
 
-@pytest.mark.parametrize("package", RELEASED["exports"])
-def test_names_are_still_exported(package):
-    assert set(RELEASED["exports"][package].split()) <= set(resolve_name(package).__all__)
+@released("exports")
+def test_names_are_still_exported(name, old):
+    assert set(old.split()) <= set(resolve_name(name).__all__)
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
-def test_signature(name):
-    old, new = RELEASED["signatures"][name], parameters(name)
+@released("signatures")
+def test_signature(name, old):
+    new = parameters(name)
     assert (old is None) == (new is None), "a value and a method have changed places"
     assert old is None or broken_calls(old.split(), new) == []
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_a_command_keeps_its_keys(command):
-    assert set(RELEASED["commands"][command].split()) - set(shown_settings(command)) == set()
+@released("commands")
+def test_a_command_keeps_its_keys(name, old):
+    assert set(old.split()) - set(shown_settings(name)) == set()
 
 
-@pytest.mark.parametrize("model", RELEASED["models"])
-def test_a_model_takes_its_keys(model):
-    typed = RELEASED["models"][model].split()
-    shown = shown_settings("decompose", f"model={model}", *typed)
-    assert set(typed) - {f"{key}={value}" for key, value in shown.items()} == set()
+@released("models")
+def test_a_model_takes_its_keys(name, old):
+    shown = model_settings(name, *old.replace("=None", "=null").split())
+    assert set(old.split()) - {f"{key}={value}" for key, value in shown.items()} == set()
 
 
-@pytest.mark.parametrize("group", RELEASED["groups"])
-def test_a_group_keeps_its_choices(group):
-    choices = {path.stem for path in (ROOT / "configs" / group).glob("*.yaml")}
-    assert set(RELEASED["groups"][group].split()) - choices == set()
+@released("groups")
+def test_a_group_keeps_its_choices(name, old):
+    choices = {path.stem for path in (ROOT / "configs" / name).glob("*.yaml")}
+    assert set(old.split()) - choices == set()
