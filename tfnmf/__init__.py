@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from tfnmf.errors import InputError
+from tfnmf.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from tfnmf.audio import STFT, load_audio
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from tfnmf.report import plot
     from tfnmf.separation import separate
 
-__version__ = "0.1.0"
 __all__ = [
     "ARMANMF",
     "NMF",

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -55,7 +56,7 @@ def test_damage_is_refused_by_name(stored, damage):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format_version": "2"}, "newer"), ({"format": "pt"}, "not written by")],
+    [({"format_version": "3"}, "newer"), ({"format": "pt"}, "not written by")],
 )
 def test_other_formats_are_refused_by_name(stored, change, message):
     with safe_open(stored, "pt") as file:
@@ -77,3 +78,25 @@ def test_a_failed_save_leaves_the_old_file(stored, monkeypatch):
         fit.save(stored)
     assert stored.read_bytes() == before
     assert list(stored.parent.iterdir()) == [stored]
+
+
+def test_stem_settings_extras_and_other_fits_come_back(stored):
+    plain = tfnmf.load(stored)
+    other = replace(tfnmf.MarkovNMF(1, 2).fit(data(5, 9), n_iter=2), extras={"x": torch.ones(1)})
+    fit = replace(
+        plain, stem_settings={"misi": 2}, extras={"a/b": torch.arange(3)}, others={"dr/ums": other}
+    )
+    fit.save(stored)
+    loaded = tfnmf.load(stored)
+    assert (plain.stem_settings, plain.extras, plain.others) == (None, {}, {})
+    assert loaded.stem_settings == {"misi": 2}
+    assert {k: v.tolist() for k, v in loaded.extras.items()} == {"a/b": [0, 1, 2]}
+    assert loaded.others["dr/ums"].reconstruct().equal(other.reconstruct())
+    assert list(loaded.others["dr/ums"].extras) == ["x"]
+    assert loaded.reconstruct().equal(plain.reconstruct())
+
+
+def test_the_info_of_a_file_that_is_cut_off_is_refused(stored):
+    stored.write_bytes(stored.read_bytes()[:-5])
+    with pytest.raises(tfnmf.InputError, match="damaged"):
+        read_info(stored)

@@ -12,6 +12,7 @@ from tfnmf.audio.stft import STFT
 from tfnmf.engine.fitting import Options, Progress, fit_batch
 from tfnmf.engine.inputs import Batch, as_batch, check_values
 from tfnmf.engine.loop import Stop
+from tfnmf.engine.preset import Preset
 from tfnmf.engine.result import Fit
 from tfnmf.engine.rule import Factors, Rule
 from tfnmf.engine.settings import real_number, whole_number
@@ -51,6 +52,7 @@ class Model(ABC):
     usual_options: ClassVar[Mapping[str, Any]] = {}  # of the fit, for whole recordings
     # How many of NMF's components one of its own stands for; None keeps its size for any stems.
     component_worth: ClassVar[int | None] = None
+    preset: ClassVar[Preset] = Preset()
     result_type: ClassVar[type[Fit]] = Fit
 
     def __post_init__(self) -> None:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,14 +11,18 @@ from torch import Tensor
 
 from tfnmf.audio.stft import STFT
 from tfnmf.engine.loop import checks_in
+from tfnmf.engine.names import MODELS, check_registered
 from tfnmf.engine.precision import full_precision
 from tfnmf.engine.rule import Factors
-from tfnmf.engine.storage import write_fit
+from tfnmf.engine.storage import read_file, refusing_damage, write_file
+from tfnmf.errors import InputError
 
 if TYPE_CHECKING:
     from tfnmf.engine.model import Model
 
 ALL = slice(None)
+_RECORDS = ("cost", "history", "n_iter", "lengths", "rejected", "warmup")
+_NOT_COUNTED: Any = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +37,17 @@ class Fit:
     lengths: Tensor  # [...], each item's own frames
     stft: STFT | None = None
     info: dict[str, Any] = field(default_factory=dict)  # any JSON; saved with the factors
+    _: KW_ONLY
+    rejected: Tensor = _NOT_COUNTED  # [...], the steps undone because they raised the objective
+    warmup: Tensor = _NOT_COUNTED  # [...], the steps of the schedule, before those of `n_iter`
+    stem_settings: dict[str, Any] | None = None  # JSON: how stems are made of this fit
+    extras: Factors = field(default_factory=dict)  # tensors that are not factors
+    others: dict[str, "Fit"] = field(default_factory=dict)  # further fits of the same recording
+
+    def __post_init__(self) -> None:
+        for name in ("rejected", "warmup"):
+            if getattr(self, name) is _NOT_COUNTED:
+                object.__setattr__(self, name, torch.zeros_like(self.n_iter))
 
     @property
     def bins(self) -> int:
@@ -91,16 +106,17 @@ class Fit:
         return replace(
             self,
             factors={name: change(value) for name, value in self.factors.items()},
-            cost=change(self.cost),
-            history=change(self.history),
-            n_iter=change(self.n_iter),
-            lengths=change(self.lengths),
             info=dict(self.info),
+            **{name: change(getattr(self, name)) for name in _RECORDS},  # type: ignore[arg-type]
         )
 
     def to(self, device: str | torch.device) -> Self:
         """The same result on another device."""
-        return self._map(lambda x: x.to(torch.device(device)))
+        return replace(
+            self._map(lambda x: x.to(torch.device(device))),
+            extras={name: value.to(device) for name, value in self.extras.items()},
+            others={name: fit.to(device) for name, fit in self.others.items()},
+        )
 
     def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> Self:
         """Some items of a batch, cropped to the longest of them."""
@@ -109,11 +125,13 @@ class Fit:
         frames = slice(int(lengths.max()))
         checks = checks_in(int(part.n_iter.max()))
         factors = {k: self.model.crop(k, value, frames) for k, value in part.factors.items()}
-        return replace(part, factors=factors, history=part.history[..., :checks])
+        others = {name: fit[index] for name, fit in self.others.items()}
+        return replace(part, factors=factors, history=part.history[..., :checks], others=others)
 
     def save(self, path: str | os.PathLike[str], info: Mapping[str, Any] | None = None) -> None:
         """Write a factor file, atomically. `info` adds to `self.info`."""
-        write_fit(self, path, self.info | dict(info or {}))
+        tensors, description = _flatten(self)
+        write_file(path, tensors, description | {"info": self.info | dict(info or {})})
 
     def tracks(self, *kinds: str) -> dict[str, np.ndarray]:
         """What changes over time, as the columns of a table whose first is `time` in seconds.
@@ -146,3 +164,56 @@ class Fit:
 
 def _is_shown(setting: object) -> bool:
     return bool(setting) and not isinstance(setting, tuple)
+
+
+def _flatten(fit: Fit) -> tuple[Factors, dict[str, Any]]:
+    """The tensors and the JSON data of a factor file."""
+    check_registered(fit.model)
+    tensors = fit.factors | {name: getattr(fit, name) for name in _RECORDS}
+    tensors |= {f"extras/{name}": value for name, value in fit.extras.items()}
+    description: dict[str, Any] = {
+        "model": {"name": fit.model.name, "settings": fit.model.settings()},
+        "stft": fit.stft and fit.stft.settings(),
+        "info": fit.info,
+    }
+    if fit.stem_settings is not None:
+        description["stem_settings"] = fit.stem_settings
+    for index, (name, other) in enumerate(fit.others.items()):
+        own, description.setdefault("others", {})[name] = _flatten(other)
+        tensors |= {f"others/{index}/{key}": value for key, value in own.items()}
+    return tensors, description
+
+
+def _unflatten(tensors: Factors, description: Mapping[str, Any]) -> Fit:
+    def under(prefix: str) -> Factors:
+        return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
+
+    name, settings = description["model"]["name"], dict(description["model"]["settings"])
+    if name not in MODELS:
+        raise InputError(
+            f"its model {name!r} is unknown here. Install the package that has "
+            "it, pass its class to tfnmf.register, or upgrade tfnmf"
+        )
+    model = MODELS[name](**{key: _as_tuples(value) for key, value in settings.items()})
+    others = enumerate(description.get("others", {}).items())
+    return model.result_type(
+        model,
+        {name: tensors[name] for name in model.axes},
+        **{name: tensors[name] for name in _RECORDS if name in tensors},
+        stft=None if description["stft"] is None else STFT(**description["stft"]),
+        info=description["info"],
+        stem_settings=description.get("stem_settings"),
+        extras=under("extras/"),
+        others={name: _unflatten(under(f"others/{n}/"), own) for n, (name, own) in others},
+    )
+
+
+def _as_tuples(setting: Any) -> Any:
+    """JSON has lists where a model has tuples."""
+    return tuple(map(_as_tuples, setting)) if isinstance(setting, list) else setting
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a factor file onto the CPU."""
+    with refusing_damage(path):
+        return _unflatten(*read_file(path))

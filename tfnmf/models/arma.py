@@ -16,6 +16,7 @@ from tfnmf.engine.compiling import fused
 from tfnmf.engine.filtered import FilteredTile, only
 from tfnmf.engine.loop import Stop
 from tfnmf.engine.model import Model
+from tfnmf.engine.preset import Preset
 from tfnmf.engine.result import ALL, Fit
 from tfnmf.engine.rule import TINY, Factors, Rule, overlay, per_item
 from tfnmf.engine.settings import whole_number
@@ -108,6 +109,9 @@ class ARMANMF(Model):
     usual_power: ClassVar = 2.0
     usual_options: ClassVar = {"n_iter": 100}  # A step costs many of NMF's.
     component_worth: ClassVar = 2
+    preset: ClassVar = Preset(
+        power=2.0, options={"n_iter": 100}, rank_divisor=2, compiled_on=("cpu", "cuda")
+    )
     result_type: ClassVar = ARMAFit
 
     def __post_init__(self) -> None:

@@ -6,6 +6,7 @@ from typing import ClassVar, Literal
 from einops import rearrange
 from torch import Tensor
 
+from tfnmf.engine.preset import Preset
 from tfnmf.engine.rule import Factors, Rule
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles
@@ -30,6 +31,7 @@ class ConvolutiveNMF(LinearModel):
     frames: int = 8
 
     name: ClassVar = "convolutive"
+    preset: ClassVar = Preset(rank_divisor=2)
     traceable: ClassVar = True
     axes: ClassVar = {"templates": ("bins", "rank", "frames"), "activations": ("rank", "time")}
     extrapolated: ClassVar = ("templates", "activations")

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from tfnmf.audio.stft import STFT
 from tfnmf.engine.model import Model
+from tfnmf.engine.preset import Preset
 from tfnmf.engine.result import Fit
 from tfnmf.engine.rule import TINY, Factors, Rule, overlay
 from tfnmf.engine.settings import real_number, whole_number
@@ -91,6 +92,7 @@ class LeadNMF(Model):
     usual_window_ms: ClassVar = 64.0
     # In a longer fit the accompaniment learns the lead's notes.
     usual_options: ClassVar = {"n_iter": 15}
+    preset: ClassVar = Preset(window_ms=64.0, sample_rate=16000, options={"n_iter": 15})
     result_type: ClassVar = LeadFit
 
     def __post_init__(self) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from tfnmf.audio.stft import STFT
 from tfnmf.engine.model import Model
+from tfnmf.engine.preset import Preset
 from tfnmf.engine.rule import TINY, Factors, Rule, overlay
 from tfnmf.engine.settings import one_of, real_number, whole_number
 from tfnmf.engine.start import Start
@@ -58,6 +59,7 @@ class MarkovNMF(LinearModel):
         "states": ("rank", "time"),
     }
     extrapolated: ClassVar = ("templates", "activations")
+    preset: ClassVar = Preset(rank_divisor=2, rank_probe="nmf")
     paths: ClassVar = ("states",)
     searchable: ClassVar = ("rank", "states")
     component_worth: ClassVar = 2

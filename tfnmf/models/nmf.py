@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tfnmf.engine import sketch
 from tfnmf.engine.loop import Stop
+from tfnmf.engine.preset import Preset
 from tfnmf.engine.rule import TINY, Factors, Rule
 from tfnmf.engine.settings import real_number
 from tfnmf.engine.shortcuts import joint_step, least_squares_step
@@ -38,6 +39,7 @@ class NMF(LinearModel):
     sparseness: float = field(default=0.0, kw_only=True)
 
     name: ClassVar = "nmf"
+    preset: ClassVar = Preset(rank_divisor=1, rank_probe="nmf", compiled_on=("cuda",))
     traceable: ClassVar = True
     compiled_on: ClassVar = ("cuda",)
     axes: ClassVar = {"templates": ("bins", "rank"), "activations": ("rank", "time")}

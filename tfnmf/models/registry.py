@@ -1,12 +1,11 @@
-"""Making a model known by its name, and reading factor files by those names."""
+"""Making a model known by its name."""
 
-import os
 from contextlib import suppress
 from typing import TypeVar
 
-from tfnmf.engine import Fit, Model
+from tfnmf.engine import Model
 from tfnmf.engine.names import MODELS, check_class, check_registered, origin
-from tfnmf.engine.storage import read_fit
+from tfnmf.engine.result import load
 from tfnmf.errors import InputError
 
 __all__ = ["MODELS", "check_registered", "load", "register"]
@@ -31,8 +30,3 @@ def register(kind: Kind) -> Kind:
         )
     MODELS.registered[kind.name] = kind
     return kind
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a factor file onto the CPU."""
-    return read_fit(path)

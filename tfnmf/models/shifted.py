@@ -10,6 +10,7 @@ from torch.nn.functional import avg_pool2d, max_pool2d_with_indices
 
 from tfnmf.audio.stft import STFT
 from tfnmf.engine.model import Model
+from tfnmf.engine.preset import Preset
 from tfnmf.engine.result import Fit
 from tfnmf.engine.rule import TINY, Factors, Rule
 from tfnmf.engine.settings import one_of, whole_number
@@ -155,6 +156,7 @@ class ShiftedNMF(LinearModel):
     usual_settings: ClassVar = {"harmonic": True}
     bulky: ClassVar = True
     usual_window_ms: ClassVar = _WINDOW_MS
+    preset: ClassVar = Preset(window_ms=_WINDOW_MS, settings={"harmonic": True})
     result_type: ClassVar = ShiftedFit
 
     def __post_init__(self) -> None:
@@ -227,6 +229,7 @@ class ShiftedSourceFilterNMF(ExcitationFilterModel):
     }
     bulky: ClassVar = True
     usual_window_ms: ClassVar = _WINDOW_MS
+    preset: ClassVar = Preset(window_ms=_WINDOW_MS, settings=ExcitationFilterModel.preset.settings)
     result_type: ClassVar = ShiftedSourceFilterFit
 
     def __post_init__(self) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from tfnmf.audio.stft import STFT
 from tfnmf.engine.model import Model
+from tfnmf.engine.preset import Preset
 from tfnmf.engine.result import Fit
 from tfnmf.engine.rule import Factors, Rule, overlay
 from tfnmf.engine.settings import one_of, whole_number
@@ -49,6 +50,7 @@ class ExcitationFilterModel(LinearModel):
     extrapolated: ClassVar = ("excitations", "activations", "_filter_weights")
     shared_state: ClassVar = ("_filter_weights", "_filter_base", "_ceiling")
     usual_settings: ClassVar = {"harmonic": True, "filter_bands": 24}
+    preset: ClassVar = Preset(settings={"harmonic": True, "filter_bands": 24})
     result_type: ClassVar[type[Fit]] = SourceFilterFit
 
     def __post_init__(self) -> None:

@@ -79,12 +79,13 @@ def choose_framing(
         raise InputError("the dictionary does not say which STFT it was learned from; pass stft=")
     if stored:
         return _layered(asked, stored, is_stored=True)
-    usual = {**model.usual_spectrogram(), **suited.stft}
+    usual = without_none({"power": model.preset.power, "sample_rate": model.preset.sample_rate})
+    usual |= {"bins_per_octave": model.settings().get("bins_per_octave"), **suited.stft}
     if asked.get("n_mels"):
         usual["bins_per_octave"] = None
     # Bands on a logarithmic axis need the shifted models' window, whatever is fitted to them.
     logarithmic = asked.get("bins_per_octave", usual.get("bins_per_octave"))
-    if window_ms := model.usual_window_ms or (logarithmic and ShiftedNMF.usual_window_ms):
+    if window_ms := model.preset.window_ms or (logarithmic and ShiftedNMF.preset.window_ms):
         usual["window_ms"] = window_ms
     return _layered(asked, usual | {"rounded": "window_ms" in usual}, is_stored=False)
 

@@ -116,7 +116,7 @@ def resolve(request: Request, stored: Settings | None = None) -> Plan:
     known = [option.name for option in fields(Options)]
     if unknown := [name for name in request.fit if name not in known]:
         raise InputError(f"unknown option {unknown[0]!r}; a fit takes {', '.join(known)}")
-    usual = {**model.usual_options, **(suited.options if model.name == suited.model else {})}
+    usual = {**model.preset.options, **(suited.options if model.name == suited.model else {})}
     options = Options(**{**stored.get("fit", usual), **request.fit})
     return Plan(model, framing, options, stems, stored)
 
@@ -129,9 +129,9 @@ def _model(asked: Settings, stored: Settings, dictionary: Fit | None, suited: De
     own = [f"model.{setting.name}" for setting in fields(kind) if setting.name != "beta"]
     for key in sorted(asked.keys() - {"name", "beta"}):
         chosen(f"setting of model={name}", f"model.{key}", own)
-    usual = dict(kind.usual_settings)
-    if suited.components and kind.component_worth:
-        usual["rank"] = math.ceil(suited.components / kind.component_worth)
+    usual = dict(kind.preset.settings)
+    if suited.components and kind.preset.rank_divisor:
+        usual["rank"] = math.ceil(suited.components / kind.preset.rank_divisor)
     settings = ChainMap(*(dict(x) for x in layers if x.get("name", name) == name), usual)
     try:
         return kind(**{key: value for key, value in settings.items() if key != "name"})

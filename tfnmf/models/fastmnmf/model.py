@@ -10,6 +10,7 @@ from tfnmf.audio.stft import STFT
 from tfnmf.engine.inputs import Batch, as_tensor
 from tfnmf.engine.loop import Stop
 from tfnmf.engine.model import Model
+from tfnmf.engine.preset import Preset
 from tfnmf.engine.result import Fit
 from tfnmf.engine.rule import TINY, Factors, Rule
 from tfnmf.engine.settings import whole_number
@@ -62,6 +63,7 @@ class FastMNMF(Model):
     extrapolated: ClassVar = ()  # Momentum lowers the cost sooner, but separates worse.
     signed: ClassVar = ("mixing",)
     usual_power: ClassVar = 2.0
+    preset: ClassVar = Preset(power=2.0)
     result_type: ClassVar = SpatialFit
 
     def __post_init__(self) -> None:
