@@ -1,4 +1,4 @@
-"""Sorting the words of a call into paths and overrides.
+"""Dividing the words of a call into paths and overrides.
 
 Paths never reach Hydra, whose grammar gives a meaning to most punctuation.
 """
@@ -48,7 +48,7 @@ def parse_arguments(words: list[str]) -> Arguments:
         elif word == "--":
             found.inputs += remaining
         else:
-            _sort(word, found)
+            _add_word(word, found)
     if not found.command and not found.help:
         raise InputError(f"name a command: {', '.join(COMMANDS)}")
     if not found.help:
@@ -65,7 +65,7 @@ def _command(word: str) -> str:
     return chosen("command", word, COMMANDS)
 
 
-def _sort(word: str, found: Arguments) -> None:
+def _add_word(word: str, found: Arguments) -> None:
     override = _OVERRIDE.fullmatch(word)
     if setting := _PATH_SETTING.fullmatch(word):
         if not setting[2]:

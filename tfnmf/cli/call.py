@@ -14,7 +14,7 @@ from tfnmf.terminal import say
 if TYPE_CHECKING:
     from tfnmf.corpus.results import Row
 
-# These decide where and how fast a file is done, and have no place in the line that repeats it.
+# These change where and how fast a file is done, but not its result.
 _LOGISTICS = ("runner", "shard", "overwrite", "quiet", "device")
 
 
@@ -79,7 +79,7 @@ class Call:
         if not self.quiet:
             say(text, sys.stdout)
 
-    def tell_of(self, failures: "list[Row]") -> None:
-        """Failures are errors, so they are shown even where quiet=true hid them as they came."""
+    def print_failures(self, failures: "list[Row]") -> None:
+        """With quiet=true, the progress display has not shown them."""
         for row in failures if self.quiet else ():
             complain(f"failed: {row.key}: {row.error}")

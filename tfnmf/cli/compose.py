@@ -88,8 +88,8 @@ class Composer:
             overrides.append(override)
         return overrides
 
-    def complete(self, words: Sequence[str]) -> list[str]:
-        """The overrides as Hydra is to get them."""
+    def for_hydra(self, words: Sequence[str]) -> list[str]:
+        """The overrides, with the + and ++ that Hydra needs and the user may leave out."""
         return [_for_hydra(word) for word in words]
 
     def compose(self, words: Sequence[str]) -> DictConfig:
@@ -99,7 +99,7 @@ class Composer:
                 able = self._command.sweeps
                 advice = "add -m to sweep over them" if able else "this command takes one"
                 raise InputError(f"{override.input_line} gives several values; {advice}")
-        words = self.complete(words)
+        words = self.for_hydra(words)
         choices = [word for word in words if _key(word) in _GROUPS or "/" in _key(word)]
         try:
             return self._compose(words)

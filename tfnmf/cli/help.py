@@ -43,7 +43,7 @@ _STATUS = "Exit status: 0, 1 if any input failed, 2 for a wrong call."
 
 
 def help_text(name: str = "") -> str:
-    return "\n\n".join(_of_command(name) if name else _overview())
+    return "\n\n".join(_command_help(name) if name else _overview())
 
 
 def _overview() -> list[str]:
@@ -58,7 +58,7 @@ def _overview() -> list[str]:
     ]
 
 
-def _of_command(name: str) -> list[str]:
+def _command_help(name: str) -> list[str]:
     command = COMMANDS[name]
     settings = [row for key, rows in _SETTINGS.items() if key in command.keys for row in rows]
     options = [("--show-config", "print every setting as it would be used, and stop")]

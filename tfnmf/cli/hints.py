@@ -9,7 +9,7 @@ from tfnmf.cli.schema import Config
 from tfnmf.errors import InputError, chosen
 
 # What other audio and NMF tools call these settings.
-_ELSEWHERE = {
+_OTHER_TOOLS_NAMES = {
     "output": ("o", "out", "outdir", "out_dir", "output_dir"),
     "model.rank": ("k", "components", "n_components"),
     "fit.n_iter": ("iterations", "max_iter"),
@@ -21,7 +21,7 @@ _ELSEWHERE = {
 _INPUT_KEYS = ("i", "in", "input", "inputs", "file", "path")
 
 
-def _aside(guess: str) -> str:
+def _suggestion(guess: str) -> str:
     return f" (did you mean {guess}?)" if guess else ""
 
 
@@ -43,7 +43,7 @@ def meant_setting(key: str, command: str) -> str:
     if close := difflib.get_close_matches(root, roots, 1, 0.75):
         return f"{close[0]}.{rest}" if rest else close[0]
     names = [(leaf.partition(".")[2], leaf) for leaf in nested_keys()]
-    names += [(other, own) for own, others in _ELSEWHERE.items() for other in others]
+    names += [(other, own) for own, others in _OTHER_TOOLS_NAMES.items() for other in others]
     leaves = {name: own for name, own in names if own.partition(".")[0] in roots}
     close = difflib.get_close_matches(key.rpartition(".")[2], leaves, 1, 0.75)
     return leaves[close[0]] if close else ""
@@ -59,7 +59,7 @@ def check_root(key: str, command: str) -> None:
     if key in _INPUT_KEYS:
         raise InputError(f"inputs have no {key}=; usage: tfnmf {command} {COMMANDS[command].usage}")
     raise InputError(
-        f"unknown setting {key!r}{_aside(meant_setting(key, command))}; "
+        f"unknown setting {key!r}{_suggestion(meant_setting(key, command))}; "
         f"choose from {', '.join(_roots(command))}"
     )
 

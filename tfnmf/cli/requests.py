@@ -21,7 +21,7 @@ from tfnmf.separation.request import Request
 STEMS = ("sources", "spatial", "free", "align", "misi", "exponent", "resynthesis")
 
 # Anything less was meant as seconds or as kHz, and would make a frame of every sample.
-_LEAST = {
+_MINIMUMS = {
     "window_ms": (1, "milliseconds"),
     "hop_ms": (0.1, "milliseconds"),
     "sample_rate": (200, "Hz"),
@@ -46,7 +46,7 @@ def request_of(call: Call, *, with_score: bool = True) -> Request:
 
 def _stft(call: Call) -> dict[str, Any]:
     settings = dict(call.settings["stft"])
-    for name, (least, unit) in _LEAST.items():
+    for name, (least, unit) in _MINIMUMS.items():
         if 0 < (value := settings.get(name) or 0) < least:
             raise InputError(
                 f"stft.{name} is in {unit} and at least {least}; did you mean {1000 * value:g}?"

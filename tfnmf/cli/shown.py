@@ -19,7 +19,7 @@ def resolved_settings(call: Call) -> dict[str, Any]:
         assert job
         settings["mix"] = asdict(job)
     elif job:
-        settings = _of_plan(job.plan, _first_rate(call, job)) | _of_job(call, job)
+        settings = _plan_settings(job.plan, _first_rate(call, job)) | _job_settings(call, job)
     settings.setdefault("device", call.settings.get("device", "cuda"))  # for `check`
     settings |= {"overwrite": call.overwrite, "quiet": call.quiet}
     return {key: value for key, value in settings.items() if key in keys}
@@ -31,7 +31,7 @@ def _first_rate(call: Call, job: Any) -> int | None:
     return None
 
 
-def _of_plan(plan: Plan, rate: int | None) -> dict[str, Any]:
+def _plan_settings(plan: Plan, rate: int | None) -> dict[str, Any]:
     """A window given as a duration has its samples at `rate`, and without one, null."""
     model, framing = plan.route.sized(plan.model).settings(), plan.framing
     stft = asdict(framing.stft) | {name: getattr(framing, name) for name in IN_MS.values()}
@@ -48,7 +48,7 @@ def _of_plan(plan: Plan, rate: int | None) -> dict[str, Any]:
     }
 
 
-def _of_job(call: Call, job: Any) -> dict[str, Any]:
+def _job_settings(call: Call, job: Any) -> dict[str, Any]:
     how = logistics_of(call)
     runner = {"name": "local", "address": None} | call.settings["runner"] | asdict(how.runner)
     device, shard = runner.pop("device"), "{}/{}".format(*how.shard)

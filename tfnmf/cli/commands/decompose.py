@@ -29,7 +29,7 @@ def run_files(call: Call, job: Decompose, start_here: Path) -> Outcome:
     summary = run_job(job, logistics_of(call))
     done = [row for row in summary.rows if row.status == "ok"]
     call.say(f"{summary}. See {start_here if done else call.output / 'index.csv'}")
-    call.tell_of(summary.failed)
+    call.print_failures(summary.failed)
     if not done:
         return Outcome(len(summary.failed))
     scores = {

@@ -33,7 +33,7 @@ def run(call: Call) -> Outcome:
         f"{len(summary.rows) - failed} of {len(summary.rows)} tracks scored{earlier}; "
         f"see {call.output / 'scores.csv'}"
     )
-    call.tell_of(summary.failed)
+    call.print_failures(summary.failed)
     if not scores:
         return Outcome(failed)
     done = [track for track in tracks if track["status"] == "ok"]

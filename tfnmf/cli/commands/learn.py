@@ -31,7 +31,7 @@ def run(call: Call) -> Outcome:
     dictionary.save(call.output, {"command": call.command_line})
     shutil.rmtree(str(job.checkpoint), ignore_errors=True)  # with those of abandoned settings
     call.say(f"{summary}. Use it with dictionary={call.output}")
-    call.tell_of(summary.failed)
+    call.print_failures(summary.failed)
     return Outcome(len(summary.failed))
 
 

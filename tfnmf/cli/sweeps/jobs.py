@@ -75,7 +75,7 @@ class JobRunner:
             try:
                 config = plugin_config(self.configs, self._words(runnable[0].overrides), self.root)
                 launcher = make_launcher(self.configs, config, task)
-                words = (self.configs.complete(self._words(job.overrides)) for job in runnable)
+                words = (self.configs.for_hydra(self._words(job.overrides)) for job in runnable)
                 for job in launcher.launch([[*self.configs.base, *own] for own in words], first):
                     job.return_value  # noqa: B018 (raises what went wrong outside the job's work)
             except Exception as error:  # a launcher's process died, and took some jobs with it

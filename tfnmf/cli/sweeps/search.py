@@ -61,11 +61,14 @@ class Search:
     def _job_return(self, trial: JobResult, words: Sequence[str]) -> JobReturn:
         scored = (result.outcome for result in self.results if math.isfinite(result.score))
         first, own = next(scored, trial.outcome), trial.outcome
+        job = JobReturn(words, status=JobStatus.COMPLETED)
         if math.isfinite(trial.score) and (own.rank_by, own.units) == (first.rank_by, first.units):
-            value = trial.score if own.higher_is_better == self._maximizes else -trial.score
-            return JobReturn(words, status=JobStatus.COMPLETED, _return_value=value)
-        error = RuntimeError(trial.error or "its score cannot be compared with the others")
-        return JobReturn(words, status=JobStatus.FAILED, _return_value=error)
+            sign = 1 if own.higher_is_better == self._maximizes else -1
+            job.return_value = sign * trial.score
+        else:
+            job.status = JobStatus.FAILED
+            job.return_value = RuntimeError(trial.error or "its score has other units")
+        return job
 
     def _configure(self, sweeper: DictConfig) -> bool:
         """Set what Optuna's plugin leaves to the user. Returns whether the plugin maximizes."""
