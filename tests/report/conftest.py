@@ -7,7 +7,7 @@ import pytest
 import tfnmf
 from tests.recordings import RATE
 from tfnmf.audio import save_audio, save_stems, spectrogram, stream_stems
-from tfnmf.report.sheets import Drawing
+from tfnmf.report.contents import FitCharts
 
 LINEAR = tfnmf.STFT(512, 256, power=1, sample_rate=RATE)
 LOG = replace(LINEAR, bins_per_octave=12, f_min=110)
@@ -35,7 +35,7 @@ CASES = {
 
 
 def draw(*arguments, **keywords):
-    return Drawing(*arguments, **keywords).sheet()
+    return FitCharts(*arguments, **keywords).page_contents()
 
 
 def texts(page, selector):

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -16,7 +16,7 @@ from tests.recordings import RATE, note
 from tests.report.conftest import CASES, LINEAR, draw, fitted
 from tfnmf import InputError
 from tfnmf.audio import save_audio
-from tfnmf.report import canvas, markup, tallies, write_report
+from tfnmf.report import display_grid, html_charts, summaries, write_report
 from tfnmf.report.charts import COLOURMAP, Axis
 
 each_model = pytest.mark.parametrize("name", CASES)
@@ -31,23 +31,23 @@ def _close_figures():
 
 def brightest(chart, time):
     """The frequency of the image's peak at this time."""
-    column = chart.image[:, int(chart.x.place(time) * chart.image.shape[1])]
+    column = chart.image[:, int(chart.x.fraction(time) * chart.image.shape[1])]
     peak = np.flatnonzero(column == column.max())
     return chart.y.edges(len(column))[peak].mean()
 
 
 def test_two_tones_are_where_they_belong(tmp_path):
     fit, _ = fitted(tmp_path)
-    sheet = draw(fit, recording=fit.info["source"])
-    assert [chart.title for chart in sheet.spectrograms] == ["Input", "Model"]
-    for chart in sheet.spectrograms:
+    contents = draw(fit, recording=fit.info["source"])
+    assert [chart.title for chart in contents.spectrograms] == ["Input", "Model"]
+    for chart in contents.spectrograms:
         assert (chart.x.unit, chart.y.unit) == ("s", "Hz")
         found = [brightest(chart, time) for time in (0.5, 1.5)]
         assert found == pytest.approx([3000, 500], rel=0.03)
     expected = [(0.8, 500, 1.1), (0.2, 3000, 0.1)]
-    for row, (share, hertz, entry) in zip(sheet.components, expected, strict=True):
+    for row, (share, hertz, entry) in zip(contents.components, expected, strict=True):
         assert (row.share, row.entry) == pytest.approx((share, entry), abs=0.02)
-        template, activation = row.spectra[0].curves[0], row.courses[0].curves[0]
+        template, activation = row.spectra[0].curves[0], row.timelines[0].curves[0]
         assert template.x[template.y.argmax()] == pytest.approx(hertz)
         sounding = activation.x[activation.y > 0.5]
         assert (sounding.min(), sounding.max()) == pytest.approx(
@@ -66,19 +66,19 @@ def test_input_and_model_share_one_scale(power, gap):
 
 def test_the_page_draws_charts_upright(tmp_path):
     fit, _ = fitted(tmp_path)
-    sheet = draw(fit)
-    (chart,) = sheet.spectrograms
-    image = Image.open(io.BytesIO(base64.b64decode(markup.image_url(chart).split(",")[1])))
+    contents = draw(fit)
+    (chart,) = contents.spectrograms
+    image = Image.open(io.BytesIO(base64.b64decode(html_charts.image_url(chart).split(",")[1])))
     shades = np.asarray(image.convert("L"))
     for time, hertz in ((0.5, 3000), (1.5, 500)):
-        from_top = shades[:, int(image.width * chart.x.place(time))].argmax() / image.height
-        assert 1 - from_top == pytest.approx(chart.y.place(hertz), abs=0.01)
+        from_top = shades[:, int(image.width * chart.x.fraction(time))].argmax() / image.height
+        assert 1 - from_top == pytest.approx(chart.y.fraction(hertz), abs=0.01)
 
-    chart = sheet.components[0].spectra[0]
-    path = markup.svg_path(chart.curves[0], chart)
-    points = np.array(path[1:].partition("V")[0].split(), float).reshape(-1, 2) / markup.GRID
+    chart = contents.components[0].spectra[0]
+    path = html_charts.svg_path(chart.curves[0], chart)
+    points = np.array(path[1:].partition("V")[0].split(), float).reshape(-1, 2) / html_charts.GRID
     top = points[points[:, 1].argmin()]
-    assert top == pytest.approx([chart.x.place(500), 1 - chart.y.place(0)], abs=1e-3)
+    assert top == pytest.approx([chart.x.fraction(500), 1 - chart.y.fraction(0)], abs=1e-3)
 
 
 def test_the_pitch_track_follows_the_notes():
@@ -106,12 +106,12 @@ def test_the_shifts_are_drawn_as_notes_over_the_range_in_use():
     gains[0, 36, :2], gains[0, 57, 2:] = 1, 0.5  # an octave up, and then a fifth more
     given = {"templates": template, "activations": gains}
     fit = tfnmf.ShiftedNMF(1, 100).fit(torch.ones(stft.bins, 4), n_iter=0, fixed=given, stft=stft)
-    chart = draw(fit).components[0].courses[0]
+    chart = draw(fit).components[0].timelines[0]
     assert [brightest(chart, time) for time in (0, 0.048)] == pytest.approx([220, 330], rel=0.02)
     ticks = {name: hertz for hertz, name in chart.y.ticks(6)}
     assert (ticks["A3"], ticks["E4"]) == pytest.approx((220, 329.63), abs=0.01)
     assert chart.y.high / chart.y.low < 2
-    image = Image.open(io.BytesIO(base64.b64decode(markup.image_url(chart).split(",")[1])))
+    image = Image.open(io.BytesIO(base64.b64decode(html_charts.image_url(chart).split(",")[1])))
     assert image.convert("RGBA").getchannel("A").getextrema() == (0, 255)
 
 
@@ -121,14 +121,14 @@ def test_resonance_tracks_follow_the_poles():
     ar = torch.stack([torch.ones(40), first, torch.full((40,), 0.95**2)], -1)[None]
     given = {"ar": ar, "activations": torch.ones(1, 40)}
     fit = tfnmf.ARMANMF(1, 2).fit(torch.ones(257, 40), n_iter=0, init=given, stft=LINEAR)
-    (track,) = draw(fit).components[0].courses[0].curves
+    (track,) = draw(fit).components[0].timelines[0].curves
     np.testing.assert_allclose(track.y, hertz, rtol=1e-3)
 
 
 def test_the_state_path_is_the_fits():
     path = torch.tensor([[0, 0, 2, 1, 1, 2]])
     fit = tfnmf.MarkovNMF(1, 3).fit(torch.ones(4, 6), n_iter=1, fixed={"states": path})
-    bars = np.array([curve.y[::2] for curve in draw(fit).components[0].courses[0].curves])
+    bars = np.array([curve.y[::2] for curve in draw(fit).components[0].timelines[0].curves])
     assert np.nansum(bars, 0).tolist() == path[0].tolist()
 
 
@@ -141,6 +141,17 @@ def test_figures_show_what_is_special(name, tmp_path):
     assert titles >= {"Input", "Model", *CASES[name][2]}
     units = ("s", "note" if CASES[name][1].bins_per_octave else "Hz")
     assert (every[0].get_xlabel(), every[0].get_ylabel()) == units
+
+
+@each_model
+def test_a_subclass_keeps_its_charts(name):
+    model, stft, _ = CASES[name]
+    subclass = dataclass(frozen=True)(type("Mine", (type(model),), {"name": "mine"}))
+    fit = model.fit(torch.ones(stft.bins, 3), n_iter=0, stft=stft)
+    contents = draw(replace(fit, model=subclass(**model.settings())))
+    row = contents.components[0]
+    titles = {chart.title for chart in (*contents.details, *row.spectra, *row.timelines)}
+    assert titles >= set(CASES[name][2])
 
 
 def test_figures_of_a_batch_render():
@@ -189,10 +200,10 @@ def test_a_long_recording_is_never_held_whole(tmp_path):
     activations[:, 77_777] = 100
     fit = replace(short, factors=short.factors | {"activations": activations})
     with LargestTensor() as largest:
-        sheet = draw(fit, recording=tmp_path / "long.wav")
+        contents = draw(fit, recording=tmp_path / "long.wav")
     assert largest.entries < 129 * frames / 20
-    assert [chart.image.shape for chart in sheet.spectrograms] == [(256, 1000)] * 2
-    curve = sheet.components[0].courses[0].curves[0]
+    assert [chart.image.shape for chart in contents.spectrograms] == [(256, 1000)] * 2
+    curve = contents.components[0].timelines[0].curves[0]
     assert curve.x[curve.y > 0.99] == pytest.approx([77.777], abs=0.1)  # A lone peak survives.
 
 
@@ -227,21 +238,21 @@ def test_wrong_arguments_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "arma"])
-def test_tallies_equal_those_of_the_spectrograms(name, monkeypatch):
-    monkeypatch.setattr(canvas, "COLUMNS", 10)
-    monkeypatch.setattr(tallies, "_GAINS_AT_ONCE", 1)
+def test_summaries_equal_those_of_the_spectrograms(name, monkeypatch):
+    monkeypatch.setattr(display_grid, "COLUMNS", 10)
+    monkeypatch.setattr(summaries, "_GAINS_AT_ONCE", 1)
     model, stft, _ = CASES[name]
     V = torch.rand(stft.bins, 40, generator=torch.Generator().manual_seed(0))
     fit = model.fit(V, n_iter=1, stft=stft)
-    whole, parts = tallies.tally_model(fit, axes := canvas.Canvas(fit))
-    for tally, part in zip(parts, fit.components(), strict=True):
-        torch.testing.assert_close(tally.spectrum, part.sum(1), check_dtype=False)
-        torch.testing.assert_close(tally.level, part.sum(0), rtol=1e-5, atol=0)
-        torch.testing.assert_close(tally.energies, part.square().sum(0), rtol=1e-5, atol=0)
+    whole, parts = summaries.summarize_model(fit, axes := display_grid.DisplayGrid(fit))
+    for summary, part in zip(parts, fit.components(), strict=True):
+        torch.testing.assert_close(summary.spectrum, part.sum(1), check_dtype=False)
+        torch.testing.assert_close(summary.level, part.sum(0), rtol=1e-5, atol=0)
+        torch.testing.assert_close(summary.energies, part.square().sum(0), rtol=1e-5, atol=0)
     means = fit.reconstruct().unflatten(1, (10, 4)).mean(2)
-    np.testing.assert_allclose(whole.image, axes.rows(means), rtol=1e-4)
+    np.testing.assert_allclose(whole.image, axes.pool_bins(means), rtol=1e-4)
 
 
 def test_the_page_and_the_figures_share_a_colour_map():
     theirs = pyplot.get_cmap(COLOURMAP)(np.linspace(0, 1, 64), bytes=True)[:, :3]
-    assert np.abs(markup._palette().astype(int) - theirs).max() <= 6
+    assert np.abs(html_charts._palette().astype(int) - theirs).max() <= 6

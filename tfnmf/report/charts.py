@@ -8,6 +8,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tfnmf.report.wording import join_words
+
+listed = join_words
+
 COLOURMAP = "magma"
 ON_IMAGE = "#5ef0e0"  # absent from the colour map
 _PALETTE = (
@@ -31,21 +35,6 @@ def note_name(hertz: float) -> str:
     """The nearest note, with A4 at 440 Hz."""
     octave, step = divmod(round(69 + 12 * math.log2(hertz / 440)), 12)
     return f"{NOTES[step]}{octave - 1}"
-
-
-def listed(words: Sequence[str], most: int = 6) -> str:
-    """As in "a, b and c", or "a, b and 7 more"."""
-    words = [*words[: most - 1], f"{len(words) - most + 1} more"] if len(words) > most else words
-    return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def number(value: float) -> str:
-    """Five digits, without an exponent at the sizes that costs usually have."""
-    return f"{value:,.0f}" if 1e4 <= value < 1e9 else f"{value:,.5g}"
 
 
 @dataclass(frozen=True)
@@ -73,7 +62,7 @@ class Axis:
         linear = np.asarray(values, dtype=float)
         return np.arcsinh(linear / self.knee) if self.knee else linear
 
-    def place(self, values: ArrayLike) -> np.ndarray:
+    def fraction(self, values: ArrayLike) -> np.ndarray:
         """Where values lie: 0 at the low end, 1 at the high end."""
         low, high = self._warp([self.low, self.high])
         return (self._warp(values) - low) / (high - low)
@@ -113,7 +102,9 @@ class Axis:
         decades = range(math.floor(math.log10(least)), math.ceil(math.log10(self.high)) + 1)
         kept: list[float] = []
         for value in (k * 10.0**decade for k in (1, 3, 2, 5) for decade in decades):
-            apart = all(abs(self.place(value) - self.place(other)) > 0.55 / most for other in kept)
+            apart = all(
+                abs(self.fraction(value) - self.fraction(other)) > 0.55 / most for other in kept
+            )
             if least <= value <= self.high and apart:
                 kept.append(value)
         return sorted(kept)
@@ -157,7 +148,7 @@ class Row:
     colour: str
     members: Sequence[int]  # its components
     spectra: Sequence[Chart] = ()
-    courses: Sequence[Chart] = ()  # over time
+    timelines: Sequence[Chart] = ()  # over time
     share: float = math.nan  # of the energy
     centroid: float = math.nan  # its pitch or else its spectrum's centre, on the frequency axis
     entry: float = math.nan  # when a tenth of it has sounded, on the time axis
@@ -168,7 +159,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Sheet:
+class PageContents:
     """Everything that is drawn for one item."""
 
     spectrograms: Sequence[Chart]  # the input's and the model's, on one scale

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from tfnmf.engine import Fit
 from tfnmf.report.charts import COLOURMAP, Chart, Curve, Row
-from tfnmf.report.sheets import Drawing, items_of
+from tfnmf.report.contents import FitCharts, batch_items
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,31 +27,34 @@ def plot(fit: Fit, V: Any = None) -> dict[str, "Figure"]:
     from matplotlib import pyplot
 
     figures = {}
-    for index, (item, data) in items_of(fit, V).items():
-        drawing = Drawing(item, data, None if index else item.info.get("source"))
-        figures[f"overview{index}"] = overview = _overview(drawing, pyplot.figure)
+    for index, (item, data) in batch_items(fit, V).items():
+        fit_charts = FitCharts(item, data, None if index else item.info.get("source"))
+        figures[f"overview{index}"] = overview = _overview(fit_charts, pyplot.figure)
         overview.suptitle(repr(item).strip("<>"), fontsize=10, wrap=True)
-        sheet = drawing.sheet()
-        rows = [*(part for source in sheet.sources for part in source.parts), *sheet.components]
+        contents = fit_charts.page_contents()
+        rows = [
+            *(part for source in contents.sources for part in source.parts),
+            *contents.components,
+        ]
         for page, first in enumerate(range(0, len(rows), _ROWS_A_FIGURE), 1):
             name = "components" if page == 1 else f"components {page}"
             figures[name + index] = _rows(rows[first : first + _ROWS_A_FIGURE], pyplot.figure)
         if not rows:
             figures[f"components{index}"] = pyplot.figure(figsize=(_WIDTH, 0.5))
-            figures[f"components{index}"].suptitle(sheet.findings[0], fontsize=10)
+            figures[f"components{index}"].suptitle(contents.findings[0], fontsize=10)
     return figures
 
 
-def overview_png(drawing: Drawing) -> bytes:
+def overview_png(fit_charts: FitCharts) -> bytes:
     """Drawn apart from pyplot, which would show the figure a second time and keep it open."""
     from matplotlib.figure import Figure
 
-    _overview(drawing, Figure).savefig(encoded := io.BytesIO(), format="png", dpi=90)
+    _overview(fit_charts, Figure).savefig(encoded := io.BytesIO(), format="png", dpi=90)
     return encoded.getvalue()
 
 
-def _overview(drawing: Drawing, new_figure: Callable[..., "Figure"]) -> "Figure":
-    every = (drawing.spectrograms, drawing.factors(), [*drawing.details, drawing.cost])
+def _overview(fit_charts: FitCharts, new_figure: Callable[..., "Figure"]) -> "Figure":
+    every = (fit_charts.spectrograms, fit_charts.factors(), [*fit_charts.details, fit_charts.cost])
     lines = [line for line in every if line]
     figure = new_figure(figsize=(_WIDTH, 2.3 * len(lines) + 0.3), layout="constrained")
     grid = figure.add_gridspec(len(lines))
@@ -62,14 +65,14 @@ def _overview(drawing: Drawing, new_figure: Callable[..., "Figure"]) -> "Figure"
 
 
 def _rows(rows: Sequence[Row], new_figure: Callable[..., "Figure"]) -> "Figure":
-    depth = max(1, *(len(charts) for row in rows for charts in (row.spectra, row.courses)))
+    depth = max(1, *(len(charts) for row in rows for charts in (row.spectra, row.timelines)))
     figure = new_figure(figsize=(_WIDTH, len(rows) * (0.5 + depth) + 0.3), layout="constrained")
-    columns = 2 if rows[0].courses else 1
+    columns = 2 if rows[0].timelines else 1
     grid = figure.add_gridspec(len(rows) * depth, columns, width_ratios=[1, 2.2][:columns])
     for number, row in enumerate(rows):
         about = ", ".join(filter(None, (row.note, f"{row.share:.1%}" * math.isfinite(row.share))))
         title = f"{row.name} ({about}): " if about else f"{row.name}: "
-        for column, charts in enumerate((row.spectra, row.courses)):
+        for column, charts in enumerate((row.spectra, row.timelines)):
             for line, chart in enumerate(charts):
                 first = number * depth + line
                 last = (number + 1) * depth if chart is charts[-1] else first + 1

@@ -14,13 +14,14 @@ from tfnmf.audio import AudioFile
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
 from tfnmf.files import atomic_path
-from tfnmf.report import markup
-from tfnmf.report.charts import Row, counted, listed, number
+from tfnmf.report import html_charts
+from tfnmf.report.charts import Row
+from tfnmf.report.components import Groups, info_entry
+from tfnmf.report.contents import FitCharts, PathLike, batch_items, open_recording
 from tfnmf.report.figures import overview_png
 from tfnmf.report.previews import Preview, is_sum, preview_groups, preview_input
-from tfnmf.report.rows import Groups, stored
-from tfnmf.report.sheets import Drawing, PathLike, items_of, open_recording
 from tfnmf.report.tracks import kinds_of
+from tfnmf.report.wording import count_of, format_duration, format_number, join_words
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -43,24 +44,24 @@ def write_report(
         audio: the recording, by default `fit.info["source"]`. If that is gone, the page says so
             and shows the rest.
     """
-    items = {index: item for index, (item, _) in items_of(fit).items()}
+    items = {index: item for index, (item, _) in batch_items(fit).items()}
     if (stems or audio) and (fit.cost.ndim or not fit.frames):
         kind = "a batch: pick one item, as in fit[0]" if fit.cost.ndim else "a dictionary"
         raise InputError(f"audio belongs to the fit of one recording, and this is {kind}")
     if audio is not None:
         open_recording(audio, fit)
     recording = None if fit.cost.ndim or not fit.frames else audio or fit.info.get("source")
-    sheets = {
-        index: Drawing(item, None, recording, stems, groups).sheet()
+    contents_by_item = {
+        index: FitCharts(item, None, recording, stems, groups).page_contents()
         for index, item in items.items()
     }
     previews: list[Preview] = []
     strips, heard, input_plays = [], None, False
-    if sheet := sheets.get(""):
-        strips = [*sheet.sources] or [*sheet.components]
-        if recording and strips and len(sheet.spectrograms) == 2:
+    if contents := contents_by_item.get(""):
+        strips = [*contents.sources] or [*contents.components]
+        if recording and strips and len(contents.spectrograms) == 2:
             with suppress(InputError):  # A window and hop may not be invertible.
-                previews, heard = _embedded(
+                previews, heard = _embed_audio(
                     open_recording(recording, fit), items[""], strips, stems
                 )
                 input_plays = True
@@ -72,9 +73,9 @@ def write_report(
         "title": _title(fit, recording),
         "command": fit.info.get("command"),
         "settings": _settings(fit),
-        "items": {index: (_about(item), _sizes(item)) for index, item in items.items()},
-        "sheets": sheets,
-        "remarks": stored(fit, "remarks", list),
+        "items": {index: (_describe_audio(item), _sizes(item)) for index, item in items.items()},
+        "contents_by_item": contents_by_item,
+        "remarks": info_entry(fit, "remarks", list),
         "heard": heard,
         "input_plays": input_plays,
         "notes": notes,
@@ -88,7 +89,7 @@ def write_report(
         _write(target, "report.html", sounds=sounds, linked=bool(links), **content)
 
 
-def _embedded(
+def _embed_audio(
     file: AudioFile, fit: Fit, strips: Sequence[Row], stems: Mapping[str, PathLike] | None
 ) -> tuple[list[Preview], Preview | None]:
     """The audio that the page carries for its rows, and for the input.
@@ -104,17 +105,17 @@ def _embedded(
 
 def notebook_html(fit: Fit) -> str:
     """A fit's summary and its overview picture. For a batch, the picture is the first item's."""
-    index, (item, _) = next(iter(items_of(fit).items()))
-    drawing = Drawing(item, None, None if index else item.info.get("source"))
+    index, (item, _) = next(iter(batch_items(fit).items()))
+    fit_charts = FitCharts(item, None, None if index else item.info.get("source"))
     return _render(
         "notebook.html",
         summary=repr(fit).strip("<>"),
-        about=_about(item),
+        about=_describe_audio(item),
         index=index,
-        findings=[*drawing.findings, *stored(fit, "remarks", list)],
+        findings=[*fit_charts.findings, *info_entry(fit, "remarks", list)],
         shapes={name: list(value.shape) for name, value in fit.factors.items()},
-        kinds="" if index else listed(kinds_of(fit)),
-        picture=markup.data_url("image/png", overview_png(drawing)),
+        kinds="" if index else join_words(kinds_of(fit)),
+        picture=html_charts.data_url("image/png", overview_png(fit_charts)),
     )
 
 
@@ -137,30 +138,25 @@ def _title(fit: Fit, recording: PathLike | None) -> str:
     return fit.info.get("name") or Path(recording or "").name or type(fit.model).__name__
 
 
-def _about(fit: Fit) -> str:
+def _describe_audio(fit: Fit) -> str:
     """Such as "18 s of stereo audio, from 30 s into the recording"."""
     if not (fit.frames and fit.stft and fit.stft.sample_rate):
         return ""
     seconds = fit.info.get("seconds") or fit.frames * fit.stft.hop / fit.stft.sample_rate
-    channels, start = fit.info.get("channels"), stored(fit, "item", dict).get("start")
+    channels, start = fit.info.get("channels"), info_entry(fit, "item", dict).get("start")
     kind = {None: "", 1: "mono ", 2: "stereo "}.get(channels, f"{channels}-channel ")
-    offset = f", from {_duration(start)} into the recording" if start else ""
-    return f"{_duration(seconds)} of {kind}audio{offset}"
+    offset = f", from {format_duration(start)} into the recording" if start else ""
+    return f"{format_duration(seconds)} of {kind}audio{offset}"
 
 
 def _sizes(fit: Fit) -> dict[str, str]:
-    size = f"{counted(fit.n_components, 'component')}, {counted(fit.bins, 'bin')}"
+    size = f"{count_of(fit.n_components, 'component')}, {count_of(fit.bins, 'bin')}"
     if not fit.frames:
         return {"size": size}
     return {
-        "size": f"{size} × {counted(fit.frames, 'frame')}, {fit.n_parameters:,} parameters",
-        "cost": f"{number(float(fit.cost))} after {counted(int(fit.n_iter), 'iteration')}",
+        "size": f"{size} × {count_of(fit.frames, 'frame')}, {fit.n_parameters:,} parameters",
+        "cost": f"{format_number(float(fit.cost))} after {count_of(int(fit.n_iter), 'iteration')}",
     }
-
-
-def _duration(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes} min {rest} s" if minutes else f"{seconds:.3g} s"
 
 
 def _settings(fit: Fit) -> dict[str, dict[str, Any]]:
@@ -190,8 +186,8 @@ def _environment() -> "Environment":
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(markup=markup, version=__version__)
-    environment.filters.update(link=_link, duration=_duration, number=number)
+    environment.globals.update(html_charts=html_charts, version=__version__)
+    environment.filters.update(link=_link, duration=format_duration, number=format_number)
     environment.tests.update(known=math.isfinite)
     return environment
 

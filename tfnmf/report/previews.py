@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tfnmf.audio import AudioFile, stream_stems
 from tfnmf.engine import Fit
-from tfnmf.report.markup import data_url
+from tfnmf.report.html_charts import data_url
 from tfnmf.separation.split import Split
 
 SECONDS = 30.0

@@ -1,29 +1,31 @@
-"""Where each source is among the channels."""
+"""FastMNMF: where each source is among the channels."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
-from tfnmf.report.charts import Axis, Chart, Curve, listed
+from tfnmf.models.fastmnmf import SpatialFit
+from tfnmf.report.charts import Axis, Chart, Curve
+from tfnmf.report.model_charts.base import WholeSourcesCharts
+from tfnmf.report.summaries import SpectrogramSummary
+from tfnmf.report.wording import join_words
 
 _CENTRE_DB = 1.0
 _CENTRE_MS = 0.03
 
 
-def balance(energies: np.ndarray) -> str:
-    """In words, from a stem's energy in each channel. Empty for mono and for silence."""
-    if len(energies) < 2 or not energies.any():
-        return ""
-    levels = 10 * np.log10(np.maximum(energies / energies.max(), 1e-6))
-    if (gap := float(np.ptp(levels))) < _CENTRE_DB:
-        return "equally loud in each channel"
-    if len(levels) > 2:
-        return f"loudest in channel {levels.argmax() + 1}"
-    side = ("left", "right")[levels.argmax()]
-    return f"{gap:.0f} dB louder on the {side}" if gap < 59 else f"only on the {side}"
+class FastMNMFCharts(WholeSourcesCharts):
+    def details(
+        self, whole: SpectrogramSummary, names: Sequence[str]
+    ) -> tuple[list[Chart], list[str]]:
+        if not (self.fit.frames and self.grid.has_units):
+            return [], []
+        shares, delays = (values.numpy() for values in cast(SpatialFit, self.fit).places())
+        return position_charts(shares, delays, names, self.colours)
 
 
-def place_charts(
+def position_charts(
     shares: np.ndarray, delays: np.ndarray, names: Sequence[str], colours: Sequence[str]
 ) -> tuple[list[Chart], list[str]]:
     """From each source's share of power and its delay in seconds, [sources, channels] each."""
@@ -55,4 +57,4 @@ def place_charts(
         nearest = lag.argmin() if lag.max() > _CENTRE_MS else level.argmax()
         central = lag.max() <= _CENTRE_MS and np.ptp(level) < _CENTRE_DB
         found.append(f"{name} is {'in the centre' if central else sides[nearest]}")
-    return charts, [f"Among the channels, {listed(found, len(found))}."]
+    return charts, [f"Among the channels, {join_words(found, len(found))}."]

@@ -12,7 +12,8 @@ from tests.report.conftest import draw, fitted, texts
 from tfnmf.audio import AudioFile, save_audio
 from tfnmf.cli import main
 from tfnmf.report import write_report
-from tfnmf.report.places import balance, place_charts
+from tfnmf.report.components import describe_balance
+from tfnmf.report.model_charts.fastmnmf import position_charts
 from tfnmf.report.previews import is_sum
 
 STFT = tfnmf.STFT(2048, 512, power=1, sample_rate=RATE)
@@ -55,10 +56,10 @@ def test_sources_hold_their_notes_and_count_the_silent(labels):
     """Without labels, as the first release stored its factors, the notes are recognised."""
     stored = {"stems": ["flute.wav", "bassoon.wav"], "groups": [[2], [0, 1, 3]], "labels": labels}
     fit = planted([tone(98), tone(98), tone(440), tone(131)], [1.0, 1, 2, 1e-4], **stored)
-    sheet = draw(fit)
-    assert sheet.components == []
-    assert "flute (50%) and bassoon (50%)" in sheet.findings[0]
-    flute, bassoon = sheet.sources
+    contents = draw(fit)
+    assert contents.components == []
+    assert "flute (50%) and bassoon (50%)" in contents.findings[0]
+    flute, bassoon = contents.sources
     assert (flute.count, bassoon.count) == ("1 component", "3 components, 1 silent")
     assert [(row.name, row.note) for row in (*flute.parts, *bassoon.parts)] == [
         ("flute A4", "component 2"),
@@ -66,8 +67,8 @@ def test_sources_hold_their_notes_and_count_the_silent(labels):
     ]
     assert bassoon.parts[0].centroid == pytest.approx(98, abs=0.01)
     assert flute.colour != bassoon.colour
-    for source in sheet.sources:
-        charts = [*source.parts[0].spectra, *source.parts[0].courses]
+    for source in contents.sources:
+        charts = [*source.parts[0].spectra, *source.parts[0].timelines]
         assert {curve.colour for chart in charts for curve in chart.curves} == {source.colour}
 
 
@@ -92,7 +93,7 @@ def test_a_sum_is_judged_where_there_is_sound(tmp_path):
 def test_places_go_by_arrival_and_else_by_level():
     shares = np.array([[0.2, 0.8], [0.45, 0.55], [0.5, 0.5]])
     delays = np.array([[0, 0], [0, 4e-4], [0, 1e-6]])
-    (levels, arrivals), (finding,) = place_charts(shares, delays, "abc", ["#000000"] * 3)
+    (levels, arrivals), (finding,) = position_charts(shares, delays, "abc", ["#000000"] * 3)
     assert "a is on the right, b is on the left and c is in the centre" in finding
     assert np.diff(levels.curves[0].y) == pytest.approx([6.02], abs=0.01)
     assert arrivals.curves[1].y == pytest.approx([0, 0.4])
@@ -102,10 +103,10 @@ def test_a_stem_says_how_it_is_balanced(tmp_path):
     fit, stems = fitted(tmp_path)
     sound = tfnmf.load_audio(stems["component_0"])[0]
     save_audio(tmp_path / "panned.wav", sound * torch.tensor([[0.5], [1]]), RATE)
-    sheet = draw(fit, stems={"panned": tmp_path / "panned.wav", "mono": stems["component_1"]})
-    assert [row.note for row in sheet.sources] == ["6 dB louder on the right", ""]
-    assert balance(np.array([1.0, 0])) == "only on the left"
-    assert balance(np.array([1.0, 3, 1])) == "loudest in channel 2"
+    contents = draw(fit, stems={"panned": tmp_path / "panned.wav", "mono": stems["component_1"]})
+    assert [row.note for row in contents.sources] == ["6 dB louder on the right", ""]
+    assert describe_balance(np.array([1.0, 0])) == "only on the left"
+    assert describe_balance(np.array([1.0, 3, 1])) == "loudest in channel 2"
 
 
 def test_the_melody_is_drawn_and_listed_where_it_is_sung():
@@ -113,13 +114,13 @@ def test_the_melody_is_drawn_and_listed_where_it_is_sung():
     phase = 2 * np.pi * 220 * time + np.sin(2 * np.pi * 5 * time)  # A3, with vibrato
     voice = np.pad(sum(np.sin(n * phase) / n for n in range(1, 9)), (0, RATE))
     fit = tfnmf.LeadNMF(2, 2).fit(stft(voice), n_iter=2, stft=stft)
-    sheet, table = draw(fit), fit.tracks("melody")
-    (chart,) = sheet.details
+    contents, table = draw(fit), fit.tracks("melody")
+    (chart,) = contents.details
     assert (chart.title, chart.y.unit) == ("Melody", "note")
     for times, hertz in ((chart.curves[0].x, chart.curves[0].y), table.values()):
         found = np.interp([0.5, 1.5], times, hertz)
         assert found == pytest.approx([220, np.nan], rel=0.03, nan_ok=True)
-    assert "at A3" in sheet.findings[1]
+    assert "at A3" in contents.findings[1]
 
 
 def test_the_page_shows_where_the_sources_are(visit, tmp_path):

@@ -1,11 +1,11 @@
-"""What a component is, judged by its spectrum: a note, or else a band of frequencies."""
+"""Naming a component by its spectrum: a note, or else a band of frequencies."""
 
 import re
 
 import numpy as np
 
-from tfnmf.report.canvas import Canvas
 from tfnmf.report.charts import NOTES
+from tfnmf.report.display_grid import DisplayGrid
 
 _PITCHES = (38.0, 4200.0)  # Hz
 _PARTIALS = 12
@@ -22,21 +22,21 @@ def named_pitch(name: str) -> float | None:
     return 440 * 2 ** (int(note[2]) - 4 + (NOTES.index(note[1]) - 9) / 12)
 
 
-def band(spectrum: np.ndarray, canvas: Canvas) -> str:
+def band_label(spectrum: np.ndarray, grid: DisplayGrid) -> str:
     """Such as "300–900 Hz": where the middle 80% of the energy lies."""
-    if not (canvas.has_units and spectrum.any()):
+    if not (grid.has_units and spectrum.any()):
         return ""
-    below = np.cumsum((spectrum.astype(float) / spectrum.max()) ** (2 / canvas.power))
-    edges = canvas.frequencies[np.searchsorted(below, [0.1 * below[-1], 0.9 * below[-1]])]
+    below = np.cumsum((spectrum.astype(float) / spectrum.max()) ** (2 / grid.power))
+    edges = grid.frequencies[np.searchsorted(below, [0.1 * below[-1], 0.9 * below[-1]])]
     low, high = (f"{float(f'{hertz:.2g}'):,.0f}" for hertz in edges)
     return f"{low} Hz" if low == high else f"{low}–{high} Hz"
 
 
-def fundamental(spectrum: np.ndarray, canvas: Canvas) -> float | None:
+def fundamental(spectrum: np.ndarray, grid: DisplayGrid) -> float | None:
     """The highest frequency in Hz whose harmonics hold nearly all of the spectrum's peaks."""
-    if not canvas.has_units:
+    if not grid.has_units:
         return None
-    amplitudes = (spectrum.astype(float) / (spectrum.max() or 1)) ** (1 / canvas.power)
+    amplitudes = (spectrum.astype(float) / (spectrum.max() or 1)) ** (1 / grid.power)
     before, at, after = (np.log(amplitudes + 1e-9)[a:b] for a, b in ((0, -2), (1, -1), (2, None)))
     peaks = np.flatnonzero((at > before) & (at >= after))
     peaks = peaks[np.argsort(-at[peaks])[:_PARTIALS]]
@@ -45,10 +45,10 @@ def fundamental(spectrum: np.ndarray, canvas: Canvas) -> float | None:
         return None
     before, at, after, peaks = before[peaks], at[peaks], after[peaks], peaks + 1
     vertices = peaks + (before - after) / (2 * (before - 2 * at + after))
-    hertz = np.interp(vertices, np.arange(canvas.bins), canvas.frequencies)
-    weights, spacing = np.sqrt(amplitudes[peaks]), np.gradient(canvas.frequencies)
+    hertz = np.interp(vertices, np.arange(grid.bins), grid.frequencies)
+    weights, spacing = np.sqrt(amplitudes[peaks]), np.gradient(grid.frequencies)
 
-    near = np.abs(canvas.frequencies[:, None] - hertz) <= 1.5 * spacing[:, None] + 0.01 * hertz
+    near = np.abs(grid.frequencies[:, None] - hertz) <= 1.5 * spacing[:, None] + 0.01 * hertz
     if (amplitudes[near.any(1)] ** 2).sum() < _IN_PEAKS * (amplitudes**2).sum():
         return None
     candidates = hertz[0] / np.arange(1, 7)[:, None]
@@ -57,7 +57,7 @@ def fundamental(spectrum: np.ndarray, canvas: Canvas) -> float | None:
     on = (np.abs(hertz - orders * candidates) <= slack) & (orders >= 1) & (orders <= _HARMONICS)
     for pitch, order, matched in zip(candidates[:, 0], orders, on, strict=True):
         # Partials that are closer than the window's main lobe cannot be told from a hump.
-        resolved = pitch >= 3 * np.interp(pitch, canvas.frequencies, spacing)
+        resolved = pitch >= 3 * np.interp(pitch, grid.frequencies, spacing)
         # The notes of a chord are harmonics too, of a pitch that does not sound.
         sounds = (order[matched] <= 2).any()
         fits = weights @ matched >= _ON_HARMONICS * weights.sum()

@@ -40,7 +40,7 @@ def image_url(chart: Chart) -> str:
 
     assert chart.image is not None
     assert chart.shades
-    shades = np.nan_to_num(chart.shades.place(chart.image[::-1])).clip(0, 1) * (_SHADES - 1)
+    shades = np.nan_to_num(chart.shades.fraction(chart.image[::-1])).clip(0, 1) * (_SHADES - 1)
     cells = shades.round().astype(np.uint8)
     for axis, size in enumerate(cells.shape):  # A browser would blur a few large cells together.
         cells = cells.repeat(max(1, 256 // size), axis)
@@ -57,8 +57,8 @@ def image_url(chart: Chart) -> str:
 
 def svg_path(curve: Curve, chart: Chart, dots: bool = False) -> str:
     known = np.flatnonzero(np.isfinite(curve.y))
-    xs = (GRID * chart.x.place(curve.x[known])).round().astype(int).tolist()
-    ys = (GRID * (1 - chart.y.place(curve.y[known]).clip(0, 1))).round().astype(int).tolist()
+    xs = (GRID * chart.x.fraction(curve.x[known])).round().astype(int).tolist()
+    ys = (GRID * (1 - chart.y.fraction(curve.y[known]).clip(0, 1))).round().astype(int).tolist()
     points = [f"{x} {y}" for x, y in zip(xs, ys, strict=True)]
     if dots or curve.style == "dots" or not points:
         return "".join(f"M{point}h0" for point in points)

@@ -1,4 +1,4 @@
-"""From a fit to its charts, in one pass over its frames."""
+"""Everything that a page or a figure shows of a fit, from one pass over its frames."""
 
 import math
 import os
@@ -17,18 +17,32 @@ from tfnmf.engine.inputs import as_tensor
 from tfnmf.engine.loop import CHECK_EVERY
 from tfnmf.errors import InputError
 from tfnmf.inputs.source import Source
-from tfnmf.report.canvas import Canvas
-from tfnmf.report.charts import Axis, Chart, Curve, Row, Sheet, colour, counted, listed, number
-from tfnmf.report.rows import DEPTH_DB, MAX_ROWS, Groups, Layout, Rows, named_groups, stored
-from tfnmf.report.tallies import Tally, tally_model, tally_recording, tally_spectrogram
-from tfnmf.report.views import view_of
+from tfnmf.report.charts import Axis, Chart, Curve, PageContents, Row, colour
+from tfnmf.report.components import (
+    DEPTH_DB,
+    MAX_ROWS,
+    Grouping,
+    Groups,
+    RowBuilder,
+    info_entry,
+    named_groups,
+)
+from tfnmf.report.display_grid import DisplayGrid
+from tfnmf.report.model_charts import charts_for
+from tfnmf.report.summaries import (
+    SpectrogramSummary,
+    summarize_model,
+    summarize_recording,
+    summarize_spectrogram,
+)
+from tfnmf.report.wording import count_of, format_number, join_words
 
 PathLike = str | os.PathLike[str]
 
 MAX_ITEMS = 8
 
 
-def items_of(fit: Fit, V: Any = None) -> dict[str, tuple[Fit, Tensor | None]]:
+def batch_items(fit: Fit, V: Any = None) -> dict[str, tuple[Fit, Tensor | None]]:
     """The first items of a batch with their data, by index: "[0]", or "" for a lone item."""
     if not isinstance(fit, Fit):
         raise InputError(f"expected the result of a fit or of tfnmf.load, got {type(fit).__name__}")
@@ -49,8 +63,8 @@ def items_of(fit: Fit, V: Any = None) -> dict[str, tuple[Fit, Tensor | None]]:
     return items
 
 
-class Drawing:
-    """One item, tallied. The input is V, or else is computed from the `recording`."""
+class FitCharts:
+    """One item's charts. The input is V, or else is computed from the `recording`."""
 
     def __init__(
         self,
@@ -60,65 +74,79 @@ class Drawing:
         stems: Mapping[str, PathLike] | None = None,
         groups: Groups | None = None,
     ) -> None:
-        # At unit scale, no energy overflows.
+        # Scale the activations to a peak of 1, so that squaring them cannot overflow.
         gains = fit.factors["activations"]
         self._unit = (float(gains.max()) if fit.frames else 0) or 1.0
         self._fit = fit = replace(fit, factors=fit.factors | {"activations": gains / self._unit})
-        self._canvas = canvas = Canvas(fit)
+        self._grid = grid = DisplayGrid(fit)
         self._stems = stems or {}
-        self._layout = Layout(fit, named_groups(fit, list(self._stems), groups))
-        self._view = view_of(fit, canvas, self._layout.colours)
-        self._whole, self._tallies = tally_model(fit, canvas)
+        self._grouping = Grouping(fit, named_groups(fit, list(self._stems), groups))
+        self._model_charts = charts_for(fit, grid, self._grouping.colours)
+        self._whole, self._summaries = summarize_model(fit, grid)
         self._notes, heard = [], None
         if V is not None:
-            pieces = (V[:, span].cpu().double() / self._unit for span in canvas.spans())
-            heard = tally_spectrogram((p.nan_to_num(0, 0, 0).clamp_min(0) for p in pieces), canvas)
+            pieces = (V[:, span].cpu().double() / self._unit for span in grid.spans())
+            heard = summarize_spectrogram(
+                (p.nan_to_num(0, 0, 0).clamp_min(0) for p in pieces), grid
+            )
         elif recording is not None and fit.frames:
             try:
-                heard = self._tally(open_recording(recording, fit))
+                heard = self._summarize(open_recording(recording, fit))
             except InputError as error:
                 self._notes.append(f"The input is not shown. {error}.")
-        self.spectrograms = _spectrograms(canvas, heard, self._whole) if fit.frames else []
-        self.details, self.findings = self._view.details(self._whole, self._layout.names)
+        self.spectrograms = _spectrograms(grid, heard, self._whole) if fit.frames else []
+        self.details, self.findings = self._model_charts.details(self._whole, self._grouping.names)
         self.cost = _cost_chart(fit)
 
     def factors(self) -> list[Chart]:
         """All components in two images, as W and H are usually shown."""
-        view, templates = self._view, self._fit.factors.get("templates")
+        model_charts, templates = self._model_charts, self._fit.factors.get("templates")
         if not self._fit.frames:
             plain = templates is not None and templates.ndim == 2
             return (
-                [view.columns("Templates", "component", view.shape("templates"))] if plain else []
+                [
+                    model_charts.spectra_image(
+                        "Templates", "component", model_charts.drawn_spectra("templates")
+                    )
+                ]
+                if plain
+                else []
             )
-        spectra = torch.stack([tally.spectrum for tally in self._tallies], 1)
-        levels = torch.stack([tally.level for tally in self._tallies])
+        spectra = torch.stack([summary.spectrum for summary in self._summaries], 1)
+        levels = torch.stack([summary.level for summary in self._summaries])
         return [
-            view.columns("Mean spectra", "component", spectra / spectra.amax(0).clamp_min(1e-30)),
-            view.gains("Levels", Axis.counting("component", len(levels)), levels, colour(0)),
+            model_charts.spectra_image(
+                "Mean spectra", "component", spectra / spectra.amax(0).clamp_min(1e-30)
+            ),
+            model_charts.gains_image(
+                "Levels", Axis.counting("component", len(levels)), levels, colour(0)
+            ),
         ]
 
-    def sheet(self) -> Sheet:
+    def page_contents(self) -> PageContents:
         """With a row for each source and component."""
-        fit, rows = self._fit, Rows(self._layout, self._view, self._tallies)
-        files = [(name, self._stems[name]) for name in self._layout.sources if self._stems]
-        heard = {name: self._tally(_checked(AudioFile(path), fit)) for name, path in files}
-        sources, loose, notes = rows.sources(heard), rows.loose(), list(self._notes)
+        fit, rows = self._fit, RowBuilder(self._grouping, self._model_charts, self._summaries)
+        files = [(name, self._stems[name]) for name in self._grouping.sources if self._stems]
+        heard = {name: self._summarize(_check_length(AudioFile(path), fit)) for name, path in files}
+        sources, ungrouped, notes = rows.sources(heard), rows.ungrouped(), list(self._notes)
         if rows.undrawn and not sources:
             notes.append(f"Only {MAX_ROWS} of the {fit.n_components} components are shown.")
-        findings = [_census(fit, sources, loose, len(rows.silent)), *self.findings]
-        return Sheet(self.spectrograms, self.details, self.cost, sources, loose, findings, notes)
+        findings = [_headline(fit, sources, ungrouped, len(rows.silent)), *self.findings]
+        return PageContents(
+            self.spectrograms, self.details, self.cost, sources, ungrouped, findings, notes
+        )
 
-    def _tally(self, file: AudioFile) -> Tally:
-        return tally_recording(file, self._fit, self._canvas, self._unit)
+    def _summarize(self, file: AudioFile) -> SpectrogramSummary:
+        return summarize_recording(file, self._fit, self._grid, self._unit)
 
 
 def open_recording(path: PathLike, fit: Fit) -> AudioFile:
     """What was fitted, which may be a part of the file at `path`."""
-    source = Source.from_info({"source": os.fspath(path), "item": stored(fit, "item", dict)})
-    return _checked(source.open(), fit)
+    source = Source.from_info({"source": os.fspath(path), "item": info_entry(fit, "item", dict)})
+    return _check_length(source.open(), fit)
 
 
-def _checked(file: AudioFile, fit: Fit) -> AudioFile:
+def _check_length(file: AudioFile, fit: Fit) -> AudioFile:
     """The file, if by its header it can be as long as the factors."""
     if fit.stft is None:
         raise InputError(f"{file.path}: these factors do not say which STFT made them")
@@ -131,34 +159,34 @@ def _checked(file: AudioFile, fit: Fit) -> AudioFile:
     return file
 
 
-def _census(fit: Fit, sources: Sequence[Row], loose: Sequence[Row], silent: int) -> str:
+def _headline(fit: Fit, sources: Sequence[Row], ungrouped: Sequence[Row], silent: int) -> str:
     """The sentence that says what the fit found."""
-    count = counted(fit.n_components, "component")
+    count = count_of(fit.n_components, "component")
     if not fit.frames:
         return f"A dictionary of {count}."
     if silent == fit.n_components:
         return "The recording is silent."
     if sources:
-        shares = [f"{row.name} ({row.share:.0%})" for row in sources]
-        return (
-            f"{counted(len(sources), 'source')}, with their shares of the energy: {listed(shares)}."
-        )
+        shares = join_words([f"{row.name} ({row.share:.0%})" for row in sources])
+        return f"{count_of(len(sources), 'source')}, with their shares of the energy: {shares}."
     count += f", {silent} of them silent" if silent else ""
-    if len(loose) == 1:
+    if len(ungrouped) == 1:
         return f"{count}."
-    top = loose[0]
+    top = ungrouped[0]
     name = f"{top.name} ({top.note})" if top.note else top.name
     return f"{count}. The loudest is {name}, with {top.share:.0%} of the energy."
 
 
-def _spectrograms(canvas: Canvas, heard: Tally | None, model: Tally) -> list[Chart]:
+def _spectrograms(
+    grid: DisplayGrid, heard: SpectrogramSummary | None, model: SpectrogramSummary
+) -> list[Chart]:
     images = ({"Input": heard.image} if heard else {}) | {"Model": model.image}
     peak = max(float(image.max()) for image in images.values())
-    levels = {title: canvas.decibels(image, peak) for title, image in images.items()}
+    levels = {title: grid.decibels(image, peak) for title, image in images.items()}
     # A matrix that is no spectrogram may span far less than audio does.
     span = -min(float(level.min()) for level in levels.values())
     depth = min(max(10, 10 * math.ceil(span / 10)), DEPTH_DB)
-    return [canvas.picture(title, level, depth) for title, level in levels.items()]
+    return [grid.image_chart(title, level, depth) for title, level in levels.items()]
 
 
 def _cost_chart(fit: Fit) -> Chart:
@@ -167,7 +195,7 @@ def _cost_chart(fit: Fit) -> Chart:
         title, unit = "Cost", "iteration"
         x = np.minimum(CHECK_EVERY * np.arange(len(costs)), int(fit.n_iter))
         if len(costs) > 3 and costs[0] > 2 * costs[1]:  # It would flatten all the rest.
-            title, x, costs = f"Cost, from {number(costs[0])} at the start", x[1:], costs[1:]
+            title, x, costs = f"Cost, from {format_number(costs[0])} at the start", x[1:], costs[1:]
     else:
         title, unit, x = "Cost a frame", "mini-batch", np.arange(1, len(costs) + 1)
     positive = costs[np.isfinite(costs) & (costs > 0)]

@@ -1,0 +1,44 @@
+"""ARMA: each component's filter over time, with its resonances."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tfnmf.models.arma import ARMAFit
+from tfnmf.report.charts import ON_IMAGE, Chart, Curve
+from tfnmf.report.model_charts.base import AUDIBLE, ModelCharts
+from tfnmf.report.summaries import SpectrogramSummary
+
+
+class ARMACharts(ModelCharts):
+    def spectra(self, index: int, summary: SpectrogramSummary) -> list[Chart]:
+        # The template alone is not what is heard: it can trade any fixed spectrum with the filters.
+        return self.mean_spectrum(index, summary) or super().spectra(index, summary)
+
+    def timelines(self, index: int, summary: SpectrogramSummary) -> list[Chart]:
+        grid = self.grid
+        flat = self.thinned_fit.factors | {"templates": torch.ones_like(self.factors["templates"])}
+        image = grid.pool_bins(replace(self.thinned_fit, factors=flat).component(index))
+        # Template and filters can trade any fixed spectrum, which would drown what moves.
+        levels = grid.decibels(image)
+        levels -= np.quantile(levels, 0.95, axis=1, keepdims=True)
+        audible = grid.amplitude(summary.level) > AUDIBLE
+        tracks = [
+            Curve(grid.times, np.where(audible, track, np.nan), ON_IMAGE, "dots")
+            for track in self._resonances[index].T.numpy()
+        ]
+        title = f"Time-frequency activation{', with resonances' if tracks else ''}"
+        return [
+            replace(grid.image_chart(title, levels, 40), curves=tracks),
+            *super().timelines(index, summary),
+        ]
+
+    @cached_property
+    def _resonances(self) -> Tensor:
+        fit = self.thinned_fit
+        assert isinstance(fit, ARMAFit)
+        in_bins = fit.model.n_fft or max(2 * (fit.bins - 1), 1)
+        return fit.resonances(None if self.grid.has_units else in_bins)
