@@ -40,7 +40,7 @@ def test_a_free_lock_does_not_make_a_run_dead(music, out, marker, age, alive):
 
 def test_a_long_run_renews_its_marker(out, monkeypatch):
     monkeypatch.setattr(runs, "_RENEW_SECONDS", 0.01)
-    with runs.Run(out).joined(lambda shared: None):
+    with runs.Run(out).join(lambda shared: None):
         (marker,) = (out / ".tfnmf").glob("run-*")
         os.utime(marker, (0, 0))
         deadline = time.monotonic() + 60
@@ -55,10 +55,10 @@ def test_the_run_that_writes_last_has_read_everything(out):
 
     def slow():
         if not writes:
-            second.last_word(lambda: writes.append("second"))
+            second.write_last(lambda: writes.append("second"))
         writes.append("first")
 
-    first.last_word(slow)
+    first.write_last(slow)
     assert writes == ["second", "first", "first"]
 
 

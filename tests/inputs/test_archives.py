@@ -64,13 +64,13 @@ def test_members_in_any_order_through_a_small_cache(shard, order):
     with pytest.MonkeyPatch.context() as patch:
         for name, value in {"_BLOCK": 5000, "_CACHE_BYTES": 40000, "_MOST_CHECKPOINTS": 3}.items():
             patch.setattr(sequential, name, value)
-        patch.setattr(sequential, "_shared", sequential._Shared())
+        patch.setattr(sequential, "_cache", sequential._BlockCache())
         patch.setattr(zip_files, "_READ_WHOLE", 100)
         sources = pickle.loads(pickle.dumps(find_inputs(shard)))
         assert len(sources) == 30
         for number in order[:8]:
             np.testing.assert_array_equal(sources[number].open().read()[0], ramp(1, number))
-        assert sequential._shared.held <= 40000
+        assert sequential._cache.held <= 40000
 
 
 def test_a_member_is_found_again_from_its_factor_file(shard):

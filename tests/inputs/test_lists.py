@@ -131,10 +131,10 @@ def test_a_duration_alone_cuts_a_longer_file_and_says_so(corpus):
     assert heard(source) == (0, RATE)
     assert "lasts 4.00 s: using the 1 s" in source.open().warning
     whole = {"stamp": source.stamp(), "seconds": 4.0}
-    assert not source.made(whole)
-    assert source.made(whole | source.to_info())
+    assert not source.is_source_of(whole)
+    assert source.is_source_of(whole | source.to_info())
     (source,) = find_inputs(put(corpus / "a.jsonl", [{"path": "long.wav", "duration": 3.99}]))
-    assert source.made(whole)
+    assert source.is_source_of(whole)
 
 
 def test_start_and_duration_stay_within_a_segment(corpus):

@@ -1,5 +1,6 @@
 """What is asked of Ray, seen by a pretended cluster whose actors run in this process."""
 
+import os
 import sys
 from concurrent.futures import Future
 from types import SimpleNamespace
@@ -8,8 +9,9 @@ import pytest
 
 from tests.corpus.helpers import corpus
 from tests.gpu.standin import needs_no_gpu, standing_in
-from tfnmf import NMF, STFT
+from tfnmf import NMF, STFT, InputError
 from tfnmf.corpus import RayRunner, decompose
+from tfnmf.runners.ray_loopback import loopback_only
 
 pytest.importorskip("ray.exceptions")
 
@@ -83,3 +85,25 @@ def test_workers_share_the_gpus_that_there_are(monkeypatch, tmp_path, resources,
     with standing_in():
         run(monkeypatch, tmp_path, cluster, device="cuda", workers=4)
     assert [needs["num_gpus"] for needs in cluster.asked] == [share] * 4
+
+
+def test_the_loopback_guard_puts_ray_back_as_it_was(monkeypatch):
+    from ray._private import node, ray_constants
+
+    def state():
+        switches = {name: value for name, value in os.environ.items() if name.startswith("RAY_")}
+        return ray_constants.ENABLE_RAY_CLUSTER, node.Node.start_api_server, switches
+
+    monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "1")
+    before = state()
+    with loopback_only():
+        is_open, server, switches = state()
+        assert (is_open, switches["RAY_USAGE_STATS_ENABLED"]) == (False, "0")
+        assert server is not before[1]
+    assert state() == before
+
+
+def test_a_ray_that_cannot_be_guarded_is_refused(monkeypatch):
+    monkeypatch.delattr("ray._private.node.Node.start_api_server")
+    with pytest.raises(InputError, match="cannot be kept to this machine"), loopback_only():
+        pass

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import pytest
 
-from tfnmf.runners.base import Budget, DeviceFailed, Done, Slot, WorkerDied
+from tfnmf.runners.base import BatchResult, Budget, DeviceFailed, Slot, WorkerDied
 from tfnmf.runners.scheduling import Scheduler
 
 
 class Item(NamedTuple):
     name: str
-    memory: int = 1
-    host_memory: int = 1
+    device_bytes: int = 1
+    host_bytes: int = 1
 
 
 class Pretended:
@@ -27,7 +27,10 @@ class Pretended:
         if Item("poison") in batch:
             self.error = WorkerDied()
         future = Future()
-        future.set_exception(self.error) if self.error else future.set_result(Done(self.name, {}))
+        if self.error:
+            future.set_exception(self.error)
+        else:
+            future.set_result(BatchResult(self.name, {}))
         return future
 
     def close(self):

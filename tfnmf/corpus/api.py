@@ -167,4 +167,4 @@ def _run(
     job: Job, runner: Runner | None, shard: tuple[int, int], overwrite: bool, progress: bool
 ) -> Summary:
     how = Logistics(runner or LocalRunner(), shard, overwrite, progress)
-    return run_job(job.resumed(overwrite), how)
+    return run_job(job.with_folder_settings(overwrite), how)

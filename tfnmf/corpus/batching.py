@@ -31,9 +31,9 @@ _BATCHES_IN_A_WINDOW = 32
 
 @dataclass(frozen=True, slots=True)
 class Item:
-    """A file whose header has been read. `memory` is what fitting it takes, in bytes.
+    """A file whose header has been read. `device_bytes` is the memory that its fit takes.
 
-    host_memory: what it takes on the host when it is fitted on a GPU.
+    host_bytes: what it takes on the host when it is fitted on a GPU.
     """
 
     source: Source
@@ -41,8 +41,8 @@ class Item:
     seconds: float
     frames: int
     cells: int
-    memory: int
-    host_memory: int = 0
+    device_bytes: int
+    host_bytes: int = 0
     planes: int = 1
     remedy: str = ""  # the settings that would make it take less
 
@@ -70,7 +70,9 @@ class Item:
 Batch = Sequence[Item]
 
 
-def measured(sources: Sequence[Source], measure: Callable[[Source], Item]) -> Iterator[Item | Row]:
+def read_headers(
+    sources: Sequence[Source], measure: Callable[[Source], Item]
+) -> Iterator[Item | Row]:
     """An item for each source, or a failed row where the header already rules it out."""
 
     def attempt(source: Source) -> Item | Row:
@@ -86,16 +88,17 @@ def measured(sources: Sequence[Source], measure: Callable[[Source], Item]) -> It
 
 
 def too_long(item: Item, budgets: Budget) -> InputError:
-    if item.memory <= (budget := budgets.device):
+    if item.device_bytes <= (budget := budgets.device):
         return InputError(
-            f"its {duration(item.seconds)} need about {item.host_memory / 1e6:,.0f} MB beside the "
+            f"its {duration(item.seconds)} need about {item.host_bytes / 1e6:,.0f} MB beside the "
             f"GPU's, and the host has {budgets.host / 1e6:,.0f} MB for each worker; {item.remedy}, "
             "or give the job more memory"
         )
+    fitting = duration(item.seconds * budget / item.device_bytes)
     return InputError(
-        f"its {duration(item.seconds)} need about {item.memory / 1e6:,.0f} MB, and the budget is "
-        f"{budget / 1e6:,.0f} MB (about {duration(item.seconds * budget / item.memory)} with these "
-        f"settings); {item.remedy}, or raise runner.memory"
+        f"its {duration(item.seconds)} need about {item.device_bytes / 1e6:,.0f} MB, and the "
+        f"budget is {budget / 1e6:,.0f} MB (about {fitting} with these settings); "
+        f"{item.remedy}, or raise runner.memory"
     )
 
 

@@ -10,14 +10,14 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from os import fsencode
 
-from tfnmf.corpus.batching import Batch, Item, make_batches, measured, too_long
+from tfnmf.corpus.batching import Batch, Item, make_batches, read_headers, too_long
 from tfnmf.corpus.jobs.base import Job
 from tfnmf.corpus.progress import Progress
 from tfnmf.corpus.results import Row, Summary, duration
 from tfnmf.corpus.runs import Run
 from tfnmf.errors import InputError
 from tfnmf.inputs import PathLike, Source
-from tfnmf.runners.base import Done, Hire, Runner, Workers
+from tfnmf.runners.base import BatchResult, Runner, WorkerFactory, WorkerPool
 from tfnmf.runners.local import LocalRunner
 from tfnmf.runners.scheduling import Scheduler
 
@@ -45,7 +45,7 @@ class Logistics:
 
 
 def run_job(job: Job, how: Logistics) -> Summary:
-    """Do what the job's folder lacks. The job is to be `resumed` already."""
+    """Do what the job's folder lacks. The job is to be `with_folder_settings` already."""
     began = time.monotonic()
     job.check()
     job, sources = job.found([job.output, *how.exclude])
@@ -54,18 +54,18 @@ def run_job(job: Job, how: Logistics) -> Summary:
     mine = [source for source in sources if zlib.crc32(fsencode(source.name)) % count == index]
     if not how.overwrite:
         job.check_folder()
-    hire, run = how.runner._prepare(len(mine)), Run(job.output)
-    with run.joined(partial(job.claim, how.overwrite)), Progress(how.progress) as shown:
+    make_workers, run = how.runner._prepare(len(mine)), Run(job.output)
+    with run.join(partial(job.claim, how.overwrite)), Progress(how.progress) as shown:
         driver = _Driver(job, run, shown, sources)
         missing = driver.skip_finished(mine)
         skipped = len(driver.rows)
         try:
-            driver.work(missing, hire)
+            driver.work(missing, make_workers)
         except BaseException:
             with suppress(OSError):  # a full disk is what may have stopped the run
                 driver.write_tables()
             raise
-        run.last_word(partial(driver.write_tables, is_last=True))
+        run.write_last(partial(driver.write_tables, is_last=True))
     rows = [driver.rows[source.key] for source in mine]
     return Summary(rows, skipped, time.monotonic() - began, stages=dict(driver.stages))
 
@@ -87,22 +87,25 @@ class _Driver:
         self._in_tables, self._new = len(self.rows), 0
         return [source for source, row in found if row is None]
 
-    def work(self, sources: list[Source], hire: Hire) -> None:
-        found = list(measured(sources, self._job.measure))
+    def work(self, sources: list[Source], make_workers: WorkerFactory) -> None:
+        found = list(read_headers(sources, self._job.measure))
         self._record([row for row in found if isinstance(row, Row)])
         if items := [item for item in found if isinstance(item, Item)]:
             cells = sum(item.cells for item in items)
-            with self._writer, hire(self._job, len(items), cells, self._progress) as workers:
+            with (
+                self._writer,
+                make_workers(self._job, len(items), cells, self._progress) as workers,
+            ):
                 self._share_out(items, workers)
 
-    def _share_out(self, items: list[Item], workers: Workers) -> None:
+    def _share_out(self, items: list[Item], workers: WorkerPool) -> None:
         job, shared, solo, refused = self._job, [], [], []
         budget = max(slot.budget for slot in workers.slots).share(workers.depth)
         most = max(slot.budget for slot in workers.solo_slots)
         for item in items:
             if not most.holds(item):
                 refused.append(Row.failure(item.source, too_long(item, most)))
-            elif not budget.holds(item) or item.memory > _MOST_SHARED_BYTES[workers.on_gpu]:
+            elif not budget.holds(item) or item.device_bytes > _MOST_SHARED_BYTES[workers.on_gpu]:
                 solo.append(item)
             else:
                 shared.append(item)
@@ -137,7 +140,7 @@ class _Driver:
         for row in rows:
             self._progress.note(row)
 
-    def _report(self, batch: Batch, done: Done | None) -> None:
+    def _report(self, batch: Batch, done: BatchResult | None) -> None:
         died = "its worker died repeatedly, perhaps killed for lack of memory"
         self._record(done.results if done else [Row.failure(x.source, died) for x in batch])
         self.stages.update(done.seconds if done else {})

@@ -18,11 +18,11 @@ from tfnmf.inputs import Source, shuffle
 
 
 @dataclass(slots=True, eq=False)
-class _Run:
+class _Chunk:
     """Consecutive frames [frames, bins] of a file. While batches are skipped, none is decoded."""
 
     source: Source
-    place: int
+    index: int
     frames: int
     values: Tensor | None = None
 
@@ -38,7 +38,7 @@ class FrameStream:
 
     sources: list[Source]
     stft: STFT
-    run_frames: int
+    chunk_frames: int
     pool_frames: int
     shuffler: random.Random
     record: Callable[[Row], None]
@@ -56,77 +56,77 @@ class FrameStream:
             if resuming:
                 self._fill([*drawn, *held])
                 resuming = False
-            yield torch.cat([run.values for run in drawn if run.values is not None]).T
+            yield torch.cat([chunk.values for chunk in drawn if chunk.values is not None]).T
 
-    def _draws(self, passes: int, frames: int) -> Iterator[tuple[list[_Run], list[_Run]]]:
-        """The runs of each mini-batch, and those that are kept for later ones."""
-        whole_corpus: list[_Run] = []
+    def _draws(self, passes: int, frames: int) -> Iterator[tuple[list[_Chunk], list[_Chunk]]]:
+        """The chunks of each mini-batch, and those that are kept for later ones."""
+        whole_corpus: list[_Chunk] = []
         for _ in range(passes):
             pool = list(whole_corpus)
             if whole_corpus:
                 self.files_read += len(self.sources)
             else:
                 held, spilled = 0, False
-                for run in self._runs():
-                    pool.append(run)
-                    held += run.frames
+                for chunk in self._chunks():
+                    pool.append(chunk)
+                    held += chunk.frames
                     if held > self.pool_frames:
                         drawn = self._draw(pool, frames)
-                        held, spilled = held - sum(run.frames for run in drawn), True
+                        held, spilled = held - sum(chunk.frames for chunk in drawn), True
                         yield drawn, pool
                 whole_corpus = [] if spilled else list(pool)
             # Even shares: a last mini-batch of a few frames would count as much as a full one.
-            left = sum(run.frames for run in pool)
+            left = sum(chunk.frames for chunk in pool)
             share = math.ceil(left / max(1, round(left / frames)))
             while pool:
                 yield self._draw(pool, share), whole_corpus or pool
 
-    def _draw(self, pool: list[_Run], frames: int) -> list[_Run]:
+    def _draw(self, pool: list[_Chunk], frames: int) -> list[_Chunk]:
         drawn, count = [], 0
         while pool and count < frames:
-            place = self.shuffler.randrange(len(pool))
-            pool[place], pool[-1] = pool[-1], pool[place]
+            index = self.shuffler.randrange(len(pool))
+            pool[index], pool[-1] = pool[-1], pool[index]
             drawn.append(pool.pop())
             count += drawn[-1].frames
         return drawn
 
-    def _runs(self) -> Iterator[_Run]:
+    def _chunks(self) -> Iterator[_Chunk]:
         """One pass. A file that fails is left out of later ones."""
         shuffle(self.sources, self.shuffler)
         for source in list(self.sources):
-            known, place = self.lengths.get(source.key, 0), 0
-            while self.skip and (left := known - place * self.run_frames) > 0:
-                yield _Run(source, place, min(left, self.run_frames))
-                place += 1
+            known, index = self.lengths.get(source.key, 0), 0
+            while self.skip and (left := known - index * self.chunk_frames) > 0:
+                yield _Chunk(source, index, min(left, self.chunk_frames))
+                index += 1
             try:
-                if not known or place * self.run_frames < known:
-                    yield from islice(self._decoded(source), place, None)
+                if not known or index * self.chunk_frames < known:
+                    yield from islice(self._decode(source), index, None)
             except InputError as error:
                 self.sources.remove(source)
                 self.record(Row.failure(source, error))
             self.files_read += 1
 
-    def _decoded(self, source: Source) -> Iterator[_Run]:
-        file, place, left = source.open(), 0, torch.empty(0, self.stft.bins)
+    def _decode(self, source: Source) -> Iterator[_Chunk]:
+        file, index, left = source.open(), 0, torch.empty(0, self.stft.bins)
         for piece in stream_spectrogram(file.blocks(self.stft.sample_rate), self.stft):
             if not piece.max().isfinite():
                 raise InputError("its samples are too large for audio")
-            *runs, left = torch.cat([left, piece.T]).split(self.run_frames)
-            for values in runs:
-                # A copy, or one run left in the pool would keep its whole piece alive.
-                yield _Run(source, place, len(values), values.clone())
-                place += 1
-        yield _Run(source, place, len(left), left.clone())
-        self.lengths[source.key] = place * self.run_frames + len(left)
+            *chunks, left = torch.cat([left, piece.T]).split(self.chunk_frames)
+            for values in chunks:
+                # A copy, or one chunk left in the pool would keep its whole piece alive.
+                yield _Chunk(source, index, len(values), values.clone())
+                index += 1
+        yield _Chunk(source, index, len(left), left.clone())
+        self.lengths[source.key] = index * self.chunk_frames + len(left)
         seconds = file.samples / file.sample_rate
         self.record(Row.of(source, "ok", seconds=seconds, warning=file.warning or ""))
 
-    def _fill(self, runs: list[_Run]) -> None:
-        empty: dict[Source, dict[int, _Run]] = defaultdict(dict)
-        for run in runs:
-            if run.values is None:
-                empty[run.source][run.place] = run
-        for source, places in empty.items():
-            for run in self._decoded(source):
-                if run.place in places:
-                    places[run.place].values = run.values
+    def _fill(self, chunks: list[_Chunk]) -> None:
+        empty: dict[Source, dict[int, _Chunk]] = defaultdict(dict)
+        for chunk in chunks:
+            if chunk.values is None:
+                empty[chunk.source][chunk.index] = chunk
+        for source, by_index in empty.items():
+            for chunk in self._decode(source):
+                if chunk.index in by_index:
+                    by_index[chunk.index].values = chunk.values

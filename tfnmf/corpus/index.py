@@ -32,7 +32,7 @@ def write_index(root: Path, inputs: set[str], *, alone: bool) -> dict[str, Recor
     """The folder's rows by key. `inputs` holds all shards' keys; other rows need their factors."""
     journals = _journals(root)
     # Journals first: what another run folds and removes meanwhile is then in index.json.
-    newer = [record for path in journals for record in _appended(path)]
+    newer = [record for path in journals for record in _read_journal(path)]
     merged: dict[str, Record] = {}
     for record in (*read_state(root, "index.json").get("rows", ()), *newer):
         key = item_key(record["path"], record.get("part", ""))
@@ -70,7 +70,7 @@ def _journals(root: Path) -> list[Path]:
     return sorted(times, key=times.__getitem__)
 
 
-def _appended(journal: Path) -> Iterator[Record]:
+def _read_journal(journal: Path) -> Iterator[Record]:
     with suppress(FileNotFoundError), open(journal, "rb") as lines:
         for line in lines:
             with suppress(ValueError):  # The last may be half-written.

@@ -73,7 +73,7 @@ class Progress:
         self._partly = 0.0
         self._show()
 
-    def within(self, audio_seconds: float) -> None:
+    def advance_within_batch(self, audio_seconds: float) -> None:
         """So much of the batch that is being fitted counts as done."""
         self._partly = audio_seconds
         self._show()

@@ -46,7 +46,7 @@ class Row:
         return cls(source.path, status, part=source.part, columns=columns, **values)
 
     @classmethod
-    def finished(cls, source: Source, info: dict[str, Any], fit_seconds: float | None) -> "Row":
+    def from_info(cls, source: Source, info: dict[str, Any], fit_seconds: float | None) -> "Row":
         """The row of a finished file, from its factor file's `info`."""
         known = {name: info[name] for name in _IN_INFO if name in info}
         factors = source.name + FACTORS_SUFFIX

@@ -35,7 +35,7 @@ class Run:
         self._marker = self._state / f"run-{_machine()}-{os.getpid()}-{self.name}"
 
     @contextmanager
-    def joined(self, claim: Callable[[bool], None]) -> Iterator[None]:
+    def join(self, claim: Callable[[bool], None]) -> Iterator[None]:
         """`claim` is called under the folder's lock, and told whether another run is alive."""
         make_folder(self._state)
         guard, alive, over = (
@@ -50,7 +50,7 @@ class Run:
                 alive.acquire()
                 claim(not self.is_alone())
             renewing.start()
-            self._sweep()
+            self._remove_leftovers()
             cut_short = True
             yield
             cut_short = False
@@ -61,7 +61,7 @@ class Run:
             if cut_short:  # Its workers may have left pieces.
                 with suppress(OSError):
                     (self._state / f"{_CUT_SHORT}{self.name}").touch()
-            self._sweep()
+            self._remove_leftovers()
             alive.release()
             self._marker.unlink(missing_ok=True)
 
@@ -69,7 +69,7 @@ class Run:
         now = self._now()
         return not any(_is_alive(marker, now) for marker in self._others())
 
-    def last_word(self, write: Callable[[], None]) -> None:
+    def write_last(self, write: Callable[[], None]) -> None:
         """Call `write`, and again if a run that finished meanwhile may have written before it."""
         finished, seen = self._state / "finished", None
         with atomic_path(finished) as partial:
@@ -92,7 +92,7 @@ class Run:
             with suppress(OSError):
                 self._marker.touch()
 
-    def _sweep(self) -> None:
+    def _remove_leftovers(self) -> None:
         """Remove what dead runs left half-written. Newer pieces are a new run's."""
         with suppress(OSError):
             began, dead = self._now(), self._others()

@@ -69,9 +69,9 @@ def note_sequence(notes: Sequence[Tensor], seconds: float, sample_rate: int) -> 
     numbers, length = range(len(notes)), round(seconds * sample_rate)
     chords = [c for size in numbers for c in itertools.combinations(numbers, size + 1)]
     sources = torch.zeros(len(notes), len(chords) * length)
-    for place, chord in enumerate(chords):
+    for number, chord in enumerate(chords):
         for index in chord:
-            play(sources[index], notes[index], place * length, length, sample_rate)
+            play(sources[index], notes[index], number * length, length, sample_rate)
     return sources
 
 
@@ -95,7 +95,7 @@ def beat(drums: Sequence[Tensor], samples: int, rate: int, rng: np.random.Genera
     return line
 
 
-def _repeated(
+def _repeat_at_random(
     sound: Tensor, times: int, samples: int, rate: int, rng: np.random.Generator
 ) -> Tensor:
     line = torch.zeros(samples)
@@ -114,7 +114,7 @@ class MixtureMaker:
     sources: how many pitched sources a track has.
     drums: how many drum stems it has (0 or 1 for melodies).
     instruments: the folders to draw from; all by default. Every combination is used in turn.
-    stereo: pans each stem to a random place.
+    stereo: pans each stem to a random position.
     """
 
     kind: str = "melodies"
@@ -159,8 +159,8 @@ class MixtureMaker:
                 for paths, count, times in ((notes, self.sources, 2), (drums, self.drums, 4)):
                     for path in (paths[i] for i in rng.permutation(len(paths))[:count]):
                         name = f"{path.parent.name}-{path.name.replace('.', '_')}"
-                        stems[name] = _repeated(load(path), times, samples, rate, rng)
-            yield f"{index:0{max(3, len(str(self.tracks - 1)))}}", self._balanced(stems, rng)
+                        stems[name] = _repeat_at_random(load(path), times, samples, rate, rng)
+            yield f"{index:0{max(3, len(str(self.tracks - 1)))}}", self._balance_and_pan(stems, rng)
 
     def write(self, folder: str | os.PathLike[str], output: str | os.PathLike[str]) -> list[Path]:
         """Write output/<track>/mixture.wav and its stems, and return the tracks' folders."""
@@ -218,10 +218,12 @@ class MixtureMaker:
             if len(seen) == math.comb(len(names), self.sources):
                 seen.clear()
 
-    def _balanced(self, stems: dict[str, Tensor], rng: np.random.Generator) -> dict[str, Tensor]:
-        placed = {}
+    def _balance_and_pan(
+        self, stems: dict[str, Tensor], rng: np.random.Generator
+    ) -> dict[str, Tensor]:
+        panned = {}
         for name, line in stems.items():
             angle = rng.uniform(0.1, 0.9) * math.pi / 2
             gains = torch.tensor([math.cos(angle), math.sin(angle)] if self.stereo else [1.0])
-            placed[name] = gains[:, None] * line * (_RMS / line.square().mean().sqrt())
-        return placed
+            panned[name] = gains[:, None] * line * (_RMS / line.square().mean().sqrt())
+        return panned

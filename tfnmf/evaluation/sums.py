@@ -30,7 +30,7 @@ def find_sums(stems: Mapping[str, Tensor]) -> dict[str, list[str]]:
         found = []
         for one in left:
             usual = USUAL_SUMS.fullmatch(names[one]) is not None
-            if explained := _explained(similarity, one, left, usual=usual):
+            if explained := _explain_as_sum(similarity, one, left, usual=usual):
                 found.append((max(explained[0], _COPY), not usual, one, explained[1]))
         if not found:
             break
@@ -40,7 +40,7 @@ def find_sums(stems: Mapping[str, Tensor]) -> dict[str, list[str]]:
     return sums
 
 
-def _explained(
+def _explain_as_sum(
     similarity: np.ndarray, one: int, left: Sequence[int], *, usual: bool
 ) -> tuple[float, list[int]] | None:
     """The share of a file that the others leave, and which they are, if it is their sum."""

@@ -33,7 +33,7 @@ def write_tables(folder: Path, tracks: list[Row], scores: list[Row], columns: li
         ("scores.csv", scores, ["track", "source", "grouping", "stem"]),
         ("summary.csv", means(scores, columns), ["grouping", "source", "count"]),
     ):
-        write_table(folder / file, map(_rounded, rows), heads + columns)
+        write_table(folder / file, map(_round_cells, rows), heads + columns)
 
 
 def means(scores: list[Row], columns: list[str]) -> list[Row]:
@@ -58,7 +58,7 @@ def _average(rows: list[Row], column: str) -> float:
     return fmean(median(row[column] for row in known if row["source"] == name) for name in names)
 
 
-def _rounded(row: Row) -> Row:
+def _round_cells(row: Row) -> Row:
     """A score that could not be taken leaves its cell empty."""
     numbers = {key: value for key, value in row.items() if isinstance(value, float)}
     return row | {key: None if math.isnan(x) else round(x, 3) for key, x in numbers.items()}

@@ -47,7 +47,7 @@ class Bytes(Member):
         return cls(f"bytes-{offset}-{size}", offset, size)
 
     @classmethod
-    def named(cls, name: str) -> "Bytes | None":
+    def from_name(cls, name: str) -> "Bytes | None":
         found = re.fullmatch(r"bytes-(\d+)-(\d+)", name)
         return cls.at(int(found[1]), int(found[2])) if found else None
 
@@ -69,6 +69,6 @@ class Entry:
     problem: str = ""
 
     @classmethod
-    def refused(cls, name: str, problem: str, columns: Mapping[str, Any]) -> "Entry":
+    def failure(cls, name: str, problem: str, columns: Mapping[str, Any]) -> "Entry":
         """A row that names no file. It fails on its own, and the others go on."""
         return cls(columns=columns, member=Member(name), problem=problem)

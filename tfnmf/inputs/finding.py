@@ -14,7 +14,7 @@ from tfnmf.inputs.listing import MOST_ITEMS, absolute, too_many
 from tfnmf.inputs.manifests import read_contents
 from tfnmf.inputs.naming import item_name, name_under, part_of, tell_apart
 from tfnmf.inputs.readers import named_like_archive, named_like_list
-from tfnmf.inputs.scanning import matches, numbered, scan
+from tfnmf.inputs.scanning import expand_ranges, matches, scan
 from tfnmf.inputs.source import FACTORS_SUFFIX, Source
 
 __all__ = ["FACTORS_SUFFIX", "Inputs", "PathLike", "Source", "find_inputs"]
@@ -78,28 +78,28 @@ class _Finder:
             item = os.path.expanduser(item)
         if os.path.lexists(item):
             path = str(absolute(item))
-            yield from self._named(path, [path, os.path.dirname(path)])
-        elif next(numbered(item), item) != item:
-            for one in numbered(item):
+            yield from self._expand_path(path, [path, os.path.dirname(path)])
+        elif next(expand_ranges(item), item) != item:
+            for one in expand_ranges(item):
                 yield from self.expand(one)
         elif re.search(r"[*?[]", item) and (found := matches(item, self.excluded))[0]:
             for path in found[0]:
-                yield from self._named(path, [found[1]])
+                yield from self._expand_path(path, [found[1]])
         elif re.search(r"[*?]", item):
             raise InputError(f"no audio files match {item}")
         else:
             raise InputError(f"{item!r} does not exist{_suggestion(item)}")
 
-    def _named(self, path: str, folders: Sequence[str]) -> _Found:
+    def _expand_path(self, path: str, folders: Sequence[str]) -> _Found:
         """What a path holds that the user named."""
         if os.path.isdir(path) or (contents := read_contents(path, self.root)) is None:
-            yield from self._listed(Entry(path), folders)
+            yield from self._expand_entry(Entry(path), folders)
             return
         for entry in contents.entries:
             own = entry.path == path
-            yield from self._listed(entry, folders if own else contents.folders)
+            yield from self._expand_entry(entry, folders if own else contents.folders)
 
-    def _listed(self, entry: Entry, folders: Sequence[str]) -> _Found:
+    def _expand_entry(self, entry: Entry, folders: Sequence[str]) -> _Found:
         """A list may name folders and archives, but not other lists."""
         if entry.member or entry.problem:
             yield entry, folders
@@ -139,7 +139,7 @@ def _sources(entries: list[Entry], names: dict[str, str]) -> Iterator[Source]:
             *(entry.path, name, entry.start, entry.duration, part, entry.columns),
             *(rounding, entry.channels, entry.member, entry.problem),
         )
-        yield source.renamed() if name in taken else source
+        yield source.with_unique_name() if name in taken else source
         taken.add(name)
     if repeated:
         warnings.warn(

@@ -49,7 +49,7 @@ class Listing:
     @cached_property
     def lines(self) -> list[str]:
         """Its text, unzipped. Raises `UnicodeDecodeError` if `encoding` is the wrong one."""
-        raw = self._unzipped()
+        raw = self._read_bytes()
         text = raw.decode(self.encoding or unicode_encoding(raw[:4096]), self._errors(raw))
         if "\0" in text:
             kind = other_kind(raw[:4096], self.name) or "binary"
@@ -64,7 +64,7 @@ class Listing:
         # What is not text at all is to be called that, and not blamed on its encoding.
         return "replace" if b"\0\0\0\0" in raw[:4096] else "strict"
 
-    def _unzipped(self) -> bytes:
+    def _read_bytes(self) -> bytes:
         zipped, size = self.head.startswith(GZIP), self._data.size
         # gzip's last four bytes hold the size, unless the file is cut off.
         stated = int.from_bytes(self._data.read(size - 4, 4), "little") if zipped else size
@@ -79,12 +79,12 @@ class Listing:
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{self.path} is cut off or damaged ({error})") from None
 
-    def numbered(self) -> Iterator[tuple[int, str]]:
+    def numbered_lines(self) -> Iterator[tuple[int, str]]:
         """The lines that are not blank, trimmed, with their numbers."""
         trimmed = (line.strip(BLANK) for line in self.lines)
         return ((number, line) for number, line in enumerate(trimmed, 1) if line)
 
-    def thinned(self, rows: list[_T]) -> list[_T]:
+    def sample(self, rows: list[_T]) -> list[_T]:
         """All the rows or, for a sample, the first and last ones and some from in between."""
         if not self.is_sample or len(rows) <= 2 * _SAMPLE:
             return rows

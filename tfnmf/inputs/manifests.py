@@ -80,7 +80,7 @@ def _try_a_sample(reader: Reader, listing: Listing) -> None:
     sample = Listing(listing.path, listing.root)
     sample.is_sample = True
     # The lines of a JSON array cannot be thinned, but its reader thins its items.
-    for lines in (sample.thinned(listing.lines), listing.lines)[: 1 + (listing.suffix == ".json")]:
+    for lines in (sample.sample(listing.lines), listing.lines)[: 1 + (listing.suffix == ".json")]:
         sample.lines = lines
         with suppress(InputError), catch_warnings(action="ignore"):
             entries = list(reader.entries(sample))
@@ -115,7 +115,7 @@ def _locate(listing: Listing, entries: list[Entry], folder: str) -> bool:
     for number, entry in enumerate(entries, 1):
         if _URL.match(entry.path):
             problem = f"is the address {entry.path}, and nothing is downloaded"
-            entries[number - 1] = entry = Entry.refused(f"item-{number}", problem, entry.columns)
+            entries[number - 1] = entry = Entry.failure(f"item-{number}", problem, entry.columns)
         if entry.path and entry.path != spelled:
             spelled, found = entry.path, listing.find(entry.path, folder)
         usable = usable or (not entry.problem and (not entry.path or found is not None))

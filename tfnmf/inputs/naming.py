@@ -47,7 +47,7 @@ def item_name(file_name: str, entry: Entry) -> str:
         # The archive's own name may be taken, if the output goes into its folder.
         folder = _ARCHIVE_SUFFIX.sub("", name)
         name = f"{folder}{'_members' * (folder == name)}/{_inside(on_disk(entry.member.name))}"
-    return _shortened("@".join([name, *_excerpt(entry)]))
+    return _shorten("@".join([name, *_excerpt(entry)]))
 
 
 def _excerpt(entry: Entry) -> Iterator[str]:
@@ -70,7 +70,7 @@ def _inside(member: str) -> str:
     return name or "_"
 
 
-def _shortened(name: str) -> str:
+def _shorten(name: str) -> str:
     if name.isascii() and len(name) <= _LONGEST_NAME:
         return name
     return "/".join(

@@ -83,11 +83,11 @@ def matches(pattern: str, excluded: set[str]) -> tuple[list[str], str]:
     return [str(path) for path in chosen if str(path) in kept or path.is_dir()], str(root)
 
 
-def numbered(pattern: str) -> Iterator[str]:
+def expand_ranges(pattern: str) -> Iterator[str]:
     """WebDataset's way to name shards: `shard-{000..011}.tar`."""
     if (found := _RANGE.search(pattern)) is None:
         yield pattern
         return
     for number in range(int(found[1]), int(found[2]) + 1):
         digits = str(number).zfill(len(found[1]))
-        yield from numbered(pattern[: found.start()] + digits + pattern[found.end() :])
+        yield from expand_ranges(pattern[: found.start()] + digits + pattern[found.end() :])

@@ -25,7 +25,7 @@ _MOST_CHECKPOINTS = 256
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError)
 
 
-class _Shared:
+class _BlockCache:
     """What a process keeps. A forked one starts afresh, as open files share their position."""
 
     def __init__(self) -> None:
@@ -41,9 +41,9 @@ class _Shared:
             self.held -= len(self.blocks.popitem(last=False)[1])
 
 
-_shared = _Shared()
+_cache = _BlockCache()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _Shared.__init__(_shared))
+    os.register_at_fork(after_in_child=lambda: _BlockCache.__init__(_cache))
 
 
 class Sequential:
@@ -59,11 +59,11 @@ class Sequential:
     def of(cls, path: str, *details: Any) -> Self:
         status = os.stat(path)
         key = (path, status.st_size, status.st_mtime_ns, *details)
-        with _shared.lock:
-            found = _shared.open[key] = _shared.open.pop(key, None) or cls(path, *details)
+        with _cache.lock:
+            found = _cache.open[key] = _cache.open.pop(key, None) or cls(path, *details)
             found._key = key
-            if len(_shared.open) > _MOST_OPEN:
-                _shared.open.popitem(last=False)
+            if len(_cache.open) > _MOST_OPEN:
+                _cache.open.popitem(last=False)
         return found
 
     def start_for(self, number: int) -> int:
@@ -75,15 +75,15 @@ class Sequential:
 
     def block(self, number: int) -> bytes:
         """Empty past the end."""
-        with _shared.lock:
-            if (found := _shared.blocks.get((self._key, number))) is not None:
+        with _cache.lock:
+            if (found := _cache.blocks.get((self._key, number))) is not None:
                 return found
             blocks, self._blocks = self._blocks, None  # An error ends it.
             if blocks is None or not self.start_for(number) <= self._next <= number:
                 self._next = self.start_for(number)
                 blocks = self.blocks_from(self._next)
             for found in blocks:
-                _shared.keep((self._key, self._next), found)
+                _cache.keep((self._key, self._next), found)
                 self._next += 1
                 if self._next > number:
                     self._blocks = blocks
@@ -91,7 +91,7 @@ class Sequential:
             return b""
 
 
-class _Streamed(Sequential):
+class _ForwardOnlyBlocks(Sequential):
     """bzip2 and xz, which start only at the beginning."""
 
     def blocks_from(self, start: int) -> Iterator[bytes]:
@@ -99,7 +99,7 @@ class _Streamed(Sequential):
             yield from iter(lambda: file.read(_BLOCK), b"")
 
 
-class _Gzipped(Sequential):
+class _GzipBlocks(Sequential):
     """zlib's state can be copied, so decoding starts again at checkpoints."""
 
     def __init__(self, path: str) -> None:
@@ -157,7 +157,7 @@ class Uncompressed(Seekable):
 
     def __init__(self, path: str, head: bytes) -> None:
         opener = _STREAMED.get(head[:3])
-        self._blocks = _Streamed.of(path, opener) if opener else _Gzipped.of(path)
+        self._blocks = _ForwardOnlyBlocks.of(path, opener) if opener else _GzipBlocks.of(path)
 
     def read_at(self, at: int, count: int) -> bytes:
         pieces = []

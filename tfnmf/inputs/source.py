@@ -99,7 +99,7 @@ class Source:
             return []
         return [status.st_size, status.st_mtime_ns]
 
-    def made(self, info: Mapping[str, Any]) -> bool:
+    def is_source_of(self, info: Mapping[str, Any]) -> bool:
         """Whether the factors with this `info` come from the audio that this item has now."""
         stored = info.get("item", {}).get("duration")
         if stored is None and self.duration and self.rounding:  # They are of the whole file.
@@ -108,7 +108,7 @@ class Source:
             same = stored == self.duration
         return same and not self.problem and info.get("stamp") == self.stamp()
 
-    def renamed(self) -> "Source":
+    def with_unique_name(self) -> "Source":
         """The same item under a name that no other has."""
         return replace(self, name=f"{self.name}~{short_hash(self.key)}")
 
@@ -125,15 +125,15 @@ class Source:
     def from_info(cls, info: Mapping[str, Any]) -> "Source":
         item = dict(info.get("item", {}))
         item["channels"] = tuple(item.get("channels", ()))
-        item["member"] = _Named(item["member"]) if "member" in item else None
+        item["member"] = _MemberByName(item["member"]) if "member" in item else None
         return cls(info["source"], info.get("name", ""), **item)
 
 
-class _Named(Member):
+class _MemberByName(Member):
     """A member that is looked up when it is opened, as its archive may have been written anew."""
 
     def data(self, path: str, called: str) -> Data:
-        if found := Bytes.named(self.name):
+        if found := Bytes.from_name(self.name):
             return found.data(path, called)
         Data.of(path)  # says why it cannot be read
         contents = read_contents(path)
@@ -161,12 +161,14 @@ def neighbours(sources: Sequence[Source], most: int) -> Iterator[slice]:
 def shuffle(sources: list[Source], shuffler: random.Random) -> None:
     """In place. Members of an archive that is read in order stay among their neighbours."""
 
-    def place(source: Source) -> tuple[str, int] | None:
+    def archive_position(source: Source) -> tuple[str, int] | None:
         at = source.member.position if source.member else None
         return None if at is None else (source.path, at)
 
-    groups = [[source] for source in sources if place(source) is None]
-    ordered = sorted(filter(place, sources), key=lambda source: place(source) or ())
+    groups = [[source] for source in sources if archive_position(source) is None]
+    ordered = sorted(
+        filter(archive_position, sources), key=lambda source: archive_position(source) or ()
+    )
     for part in neighbours(ordered, len(ordered)):
         groups.append(shuffler.sample(ordered[part], part.stop - part.start))
     shuffler.shuffle(groups)

@@ -18,7 +18,7 @@ Heartbeat = Callable[[float], None]
 """Called often during long work, with how much of it is done. It raises when the run stops."""
 
 
-class Task(Protocol):
+class Workload(Protocol):
     """Work that can be sent to another process."""
 
     def stages(self, device: torch.device, heartbeat: Heartbeat, threads: int) -> Stages:
@@ -28,15 +28,15 @@ class Task(Protocol):
         """
 
 
-class Watcher(Protocol):
-    """Whoever tells the user how a run is going."""
+class Reporter(Protocol):
+    """Shows the user how a run is going."""
 
     def say(self, text: str) -> None: ...
 
-    def within(self, done: float) -> None: ...
+    def advance_within_batch(self, done: float) -> None: ...
 
 
-class Done(NamedTuple):
+class BatchResult(NamedTuple):
     """A batch's results, and the seconds that each stage took."""
 
     results: Any
@@ -58,8 +58,8 @@ class Budget(NamedTuple):
     host: int = sys.maxsize
 
     def holds(self, item: Any) -> int:
-        """How many such items fit, by their `memory` and `host_memory`."""
-        return min(self.device // max(1, item.memory), self.host // max(1, item.host_memory))
+        """How many such items fit, by their `device_bytes` and `host_bytes`."""
+        return min(self.device // max(1, item.device_bytes), self.host // max(1, item.host_bytes))
 
     def share(self, among: int) -> "Budget":
         return Budget(self.device // among, self.host // among)
@@ -73,13 +73,13 @@ class Worker(Protocol):
 
     ready: Future[Any]
 
-    def submit(self, batch: Batch) -> Future[Done]: ...
+    def submit(self, batch: Batch) -> Future[BatchResult]: ...
 
     def close(self) -> None: ...
 
 
 class Slot(NamedTuple):
-    """A place for one worker, and for any that replaces it."""
+    """How to start one worker, or its replacement if it dies."""
 
     start: Callable[[], Worker]
     budget: Budget
@@ -87,12 +87,12 @@ class Slot(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Workers:
+class WorkerPool:
     """Workers that are ready to be started.
 
-    `slots` share the devices, and are given `depth` batches at a time. Items too large for that
-    are left to `solo_slots`, one a device. Only the `expected` are started at once; of the
-    others, twice as many as have arrived.
+    `slots` share the devices, and each is given `depth` batches at a time. Items too large for
+    that go to `solo_slots`, one for each device. The first `expected` slots start at once. A
+    cluster that can grow has more, of which twice as many are started as have come up so far.
     """
 
     description: str
@@ -103,8 +103,8 @@ class Workers:
     expected: int
 
 
-Hire = Callable[[Task, int, int, Watcher], AbstractContextManager[Workers]]
-"""Gives the workers for a task of so many items, with so many values in all."""
+WorkerFactory = Callable[[Workload, int, int, Reporter], AbstractContextManager[WorkerPool]]
+"""Gives the workers for a workload, sized by its number of items and of spectrogram cells."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +119,6 @@ class Runner:
         if self.memory is not None:
             parse_memory(self.memory)
 
-    def _prepare(self, most_items: int) -> Hire:
+    def _prepare(self, most_items: int) -> WorkerFactory:
         """Try the devices. This happens where the job runs, before it writes anything."""
         raise NotImplementedError

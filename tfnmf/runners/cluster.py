@@ -11,34 +11,29 @@ from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
-from unittest.mock import patch
 
 import torch
 
 from tfnmf.errors import InputError
 from tfnmf.runners.base import (
     Batch,
+    BatchResult,
     Budget,
     DeviceFailed,
-    Done,
-    Hire,
+    Reporter,
     Runner,
     Slot,
-    Task,
-    Watcher,
     WorkerDied,
-    Workers,
+    WorkerFactory,
+    WorkerPool,
+    Workload,
 )
 from tfnmf.runners.devices import CPU, probe, working_devices
 from tfnmf.runners.memory import parse_memory, usable_memory
 from tfnmf.runners.pipeline import GPU_DEPTH, Pipeline
 from tfnmf.runners.processes import probe_apart
+from tfnmf.runners.ray_loopback import loopback_only
 
-_PRIVATE_CLUSTER = {
-    # Despite its name, this switch keeps Ray on loopback on every system.
-    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-    "RAY_USAGE_STATS_ENABLED": "0",
-}
 _MOST_WORKERS = 1024
 _FIRST_WORKER_SECONDS = 1800
 
@@ -67,7 +62,7 @@ class RayRunner(Runner):
         address = self.address or os.environ.get("RAY_ADDRESS")
         return None if address in ("", "local") else address
 
-    def _prepare(self, most_items: int) -> Hire:
+    def _prepare(self, most_items: int) -> WorkerFactory:
         import ray
 
         if self._cluster or ray.is_initialized():
@@ -77,9 +72,15 @@ class RayRunner(Runner):
 
     @contextmanager
     def _workers_for(
-        self, may_grow: bool, note: str, task: Task, items: int, cells: int, watcher: Watcher
-    ) -> Iterator[Workers]:
-        with self._connected() as ray, ExitStack() as stack:
+        self,
+        may_grow: bool,
+        note: str,
+        workload: Workload,
+        items: int,
+        cells: int,
+        reporter: Reporter,
+    ) -> Iterator[WorkerPool]:
+        with self._connect() as ray, ExitStack() as stack:
             resources = ray.cluster_resources()
             on_gpu = self.device == "cuda" or (
                 self.device == "auto" and resources.get("GPU", 0) > 0
@@ -91,19 +92,20 @@ class RayRunner(Runner):
             count = min(items, _MOST_WORKERS) if may_grow and not self.workers else expected
             sharing = math.ceil(expected / present) if on_gpu and present else 1
             memory = parse_memory(self.memory) if self.memory else None
-            start = partial(_Actor, task, on_gpu, memory, sharing, count)
-            solo = partial(_Actor, task, on_gpu, memory, 1, count if on_gpu else 1)
+            start = partial(_Actor, workload, on_gpu, memory, sharing, count)
+            solo = partial(_Actor, workload, on_gpu, memory, 1, count if on_gpu else 1)
 
             # Only a worker can tell its memory, by which the batches are sized.
             first = [start()]
             stack.callback(lambda: first.pop().close() if first else None)
             if not present:
-                watcher.say(f"The Ray cluster has no {kind} yet; waiting for it to add one")
+                reporter.say(f"The Ray cluster has no {kind} yet; waiting for it to add one")
             if not wait([first[0].ready], _FIRST_WORKER_SECONDS).done:
                 raise WorkerDied(
                     f"the Ray cluster gave no {kind} in {_FIRST_WORKER_SECONDS // 60} minutes"
                 )
-            budget, whole, numbers = first[0].ready.result(), first[0].whole, itertools.count(1)
+            budget, solo_budget = first[0].ready.result(), first[0].solo_budget
+            numbers = itertools.count(1)
 
             def slots(make: Any, budget: Budget, count: int) -> list[Slot]:
                 name = f"Ray's {kind} worker"
@@ -114,14 +116,16 @@ class RayRunner(Runner):
                 return solo()
 
             shared = slots(lambda: first.pop() if first else start(), budget, count)
-            alone = slots(start_alone, whole, math.ceil(count / sharing) if on_gpu else 1)
+            alone = slots(start_alone, solo_budget, math.ceil(count / sharing) if on_gpu else 1)
             more = ", more as they arrive" * (count > expected)
             description = f"Ray ({expected} {kind} worker{'s' * (expected > 1)}{more})"
             description += f", since {note}" * bool(note)
-            yield Workers(description, on_gpu, GPU_DEPTH if on_gpu else 2, shared, alone, expected)
+            yield WorkerPool(
+                description, on_gpu, GPU_DEPTH if on_gpu else 2, shared, alone, expected
+            )
 
     @contextmanager
-    def _connected(self) -> Iterator[Any]:
+    def _connect(self) -> Iterator[Any]:
         import ray
 
         if ray.is_initialized():  # the caller's own connection stays as it is
@@ -135,11 +139,7 @@ class RayRunner(Runner):
                 except (ConnectionError, ValueError) as error:
                     raise InputError(f"no Ray cluster answers at {address}: {error}") from None
             else:
-                stack.enter_context(patch.dict(os.environ, _PRIVATE_CLUSTER))
-                stack.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
-                # With the dashboard and statistics off, this server's only act is to ask three
-                # cloud providers' metadata services where it runs. Ray has no setting against it.
-                stack.enter_context(patch("ray._private.node.Node.start_api_server"))
+                stack.enter_context(loopback_only())
                 ray.init(
                     "local",
                     num_cpus=self.workers if self.device == "cpu" else None,
@@ -157,7 +157,7 @@ class _RemoteWorker:
     """`sharing` actors have one GPU. The run has at most `count` actors."""
 
     def __init__(
-        self, task: Task, on_gpu: bool, memory: int | None, sharing: int, count: int
+        self, workload: Workload, on_gpu: bool, memory: int | None, sharing: int, count: int
     ) -> None:
         import ray
 
@@ -165,7 +165,7 @@ class _RemoteWorker:
         node = next(node["Resources"] for node in ray.nodes() if node["NodeID"] == here)
         neighbours = max(1, min(count, int(node["GPU"] * sharing if on_gpu else node["CPU"])))
         device = torch.device("cuda", 0) if on_gpu else CPU  # Ray shows an actor only its own.
-        self._pipeline = Pipeline(task, device, max(1, int(node["CPU"]) // neighbours))
+        self._pipeline = Pipeline(workload, device, max(1, int(node["CPU"]) // neighbours))
         host = usable_memory(CPU)
         free = probe(device) if on_gpu else host
         # A card that does not work says so with its first batch, and is then retired.
@@ -180,17 +180,17 @@ class _RemoteWorker:
         """Its own, and that of an actor which had its device alone."""
         return self._budgets
 
-    def process(self, batch: Batch) -> Done:
+    def process(self, batch: Batch) -> BatchResult:
         if self._fault:
             raise DeviceFailed(self._fault)
         return self._pipeline.submit(batch).result()
 
 
 class _Actor:
-    whole: Budget
+    solo_budget: Budget
 
     def __init__(
-        self, task: Task, on_gpu: bool, memory: int | None, sharing: int, count: int
+        self, workload: Workload, on_gpu: bool, memory: int | None, sharing: int, count: int
     ) -> None:
         import ray
 
@@ -198,14 +198,14 @@ class _Actor:
         needs: Any = {"num_cpus": share, "num_gpus": share * on_gpu}
         remote = ray.remote(**needs | {"max_concurrency": GPU_DEPTH if on_gpu else 1})
         kind: Any = remote(_RemoteWorker)
-        self._actor = kind.remote(task, on_gpu, memory, sharing, count)
-        self.ready = _as_future(self._actor.budgets.remote(), self._arrived)
+        self._actor = kind.remote(workload, on_gpu, memory, sharing, count)
+        self.ready = _as_future(self._actor.budgets.remote(), self._keep_budgets)
 
-    def _arrived(self, budgets: tuple[Budget, Budget]) -> Budget:
-        own, self.whole = budgets
+    def _keep_budgets(self, budgets: tuple[Budget, Budget]) -> Budget:
+        own, self.solo_budget = budgets
         return own
 
-    def submit(self, batch: Batch) -> Future[Done]:
+    def submit(self, batch: Batch) -> Future[BatchResult]:
         return _as_future(self._actor.process.remote(batch))
 
     def close(self) -> None:

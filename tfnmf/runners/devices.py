@@ -28,12 +28,12 @@ Probe = Callable[[Sequence[torch.device]], Sequence[int | str]]
 class Devices(NamedTuple):
     """The usable bytes of each device that works, most first; and why any others are left out."""
 
-    memory: dict[torch.device, int]
+    usable_bytes: dict[torch.device, int]
     note: str = ""
 
     @property
     def best(self) -> torch.device:
-        return next(iter(self.memory))
+        return next(iter(self.usable_bytes))
 
 
 def check_name(name: str | torch.device) -> None:

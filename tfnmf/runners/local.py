@@ -11,7 +11,16 @@ import loky
 import torch
 
 from tfnmf.runners import processes
-from tfnmf.runners.base import Budget, Hire, Runner, Slot, Task, Watcher, Worker, Workers
+from tfnmf.runners.base import (
+    Budget,
+    Reporter,
+    Runner,
+    Slot,
+    Worker,
+    WorkerFactory,
+    WorkerPool,
+    Workload,
+)
 from tfnmf.runners.devices import CPU, Devices, check_name, working_devices
 from tfnmf.runners.memory import parse_memory, usable_memory
 from tfnmf.runners.pipeline import GPU_DEPTH, Pipeline
@@ -33,7 +42,7 @@ class LocalRunner(Runner):
         super().__post_init__()
         check_name(self.device)
 
-    def _prepare(self, most_items: int) -> Hire:
+    def _prepare(self, most_items: int) -> WorkerFactory:
         # This process touches a GPU only if it is to be that GPU's one worker.
         cards = torch.cuda.device_count() if self.device in ("auto", "cuda") else 1
         several = min(most_items, self.workers or cards) > 1 and not _is_daemon()
@@ -42,10 +51,12 @@ class LocalRunner(Runner):
 
     @contextmanager
     def _workers_for(
-        self, found: Devices, task: Task, items: int, cells: int, watcher: Watcher
-    ) -> Iterator[Workers]:
+        self, found: Devices, workload: Workload, items: int, cells: int, reporter: Reporter
+    ) -> Iterator[WorkerPool]:
         memory = (
-            dict.fromkeys(found.memory, parse_memory(self.memory)) if self.memory else found.memory
+            dict.fromkeys(found.usable_bytes, parse_memory(self.memory))
+            if self.memory
+            else found.usable_bytes
         )
         on_gpu = found.best.type == "cuda"
         cores = loky.cpu_count() if on_gpu else min(loky.cpu_count(), torch.get_num_threads())
@@ -60,17 +71,19 @@ class LocalRunner(Runner):
         # OpenMP does not survive a fork, so only workers that give torch one thread are forked.
         fork = processes.can_fork() and (on_gpu or cores < 2 * affordable(True))
         count = 1 if _is_daemon() else affordable(fork)
-        places = [list(memory)[n % len(memory)] for n in range(count)]
+        assigned = [list(memory)[n % len(memory)] for n in range(count)]
         # Forked now, before the progress bar has a thread. Replacements are new interpreters.
         forked = {
-            n: WorkerProcess(task, device, max(1, cores // count), fork=True)
-            for n, device in enumerate(places if fork and count > 1 else ())
+            n: WorkerProcess(workload, device, max(1, cores // count), fork=True)
+            for n, device in enumerate(assigned if fork and count > 1 else ())
         }
 
         def start(number: int, device: torch.device, among: int) -> Worker:
             if among == 1:
-                return Pipeline(task, device, cores, watcher.within)
-            return forked.pop(number, None) or WorkerProcess(task, device, max(1, cores // among))
+                return Pipeline(workload, device, cores, reporter.advance_within_batch)
+            return forked.pop(number, None) or WorkerProcess(
+                workload, device, max(1, cores // among)
+            )
 
         def slots(devices: list[torch.device]) -> list[Slot]:
             sharing, among = Counter(devices), len(devices)
@@ -80,12 +93,12 @@ class LocalRunner(Runner):
                 for n, x in enumerate(devices)
             ]
 
-        used = list(dict.fromkeys(places))
+        used = list(dict.fromkeys(assigned))
         description = ", ".join(map(str, used)) + f" ({count} workers)" * (count > 1)
         description += f", since {found.note}" * bool(found.note)
         depth = GPU_DEPTH if on_gpu else min(count, 2)  # A second batch waits behind the first.
         try:
-            yield Workers(description, on_gpu, depth, slots(places), slots(used), count)
+            yield WorkerPool(description, on_gpu, depth, slots(assigned), slots(used), count)
         finally:
             for worker in forked.values():
                 worker.close()

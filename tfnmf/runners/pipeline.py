@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from tfnmf.engine.precision import full_precision
-from tfnmf.runners.base import Batch, DeviceFailed, Done, Heartbeat, Task
+from tfnmf.runners.base import Batch, BatchResult, DeviceFailed, Heartbeat, Workload
 from tfnmf.runners.devices import first_sentence, is_device_failure
 
 GPU_DEPTH = 3
@@ -20,7 +20,7 @@ class _Stopped(BaseException):
 
 
 class Pipeline:
-    """A task's stages on one device.
+    """A workload's stages on one device.
 
     On a GPU each has a thread, so that batches overlap, and may use all the `cores`. On a CPU they
     run in the caller's: every thread that calls torch starts its own OpenMP team, and two teams
@@ -28,24 +28,28 @@ class Pipeline:
     """
 
     def __init__(
-        self, task: Task, device: torch.device, cores: int, progress: Heartbeat | None = None
+        self,
+        workload: Workload,
+        device: torch.device,
+        cores: int,
+        progress: Heartbeat | None = None,
     ) -> None:
         self._device, self._progress, self._stopped = device, progress, threading.Event()
         on_gpu = device.type == "cuda"
-        self._stages = task.stages(device, self._heartbeat, cores if on_gpu else 1)
+        self._stages = workload.stages(device, self._heartbeat, cores if on_gpu else 1)
         self._threads = {name: ThreadPoolExecutor(1) for name in self._stages if on_gpu}
         self._team = torch.get_num_threads()
         if on_gpu:  # or each of the threads that decode would start a team of all the cores
             torch.set_num_threads(1)
-        self.ready = _finished(None)
+        self.ready = _ready_future(None)
 
-    def submit(self, batch: Batch) -> Future[Done]:
-        future = _finished(Done(batch, {}))
+    def submit(self, batch: Batch) -> Future[BatchResult]:
+        future = _ready_future(BatchResult(batch, {}))
         for name in self._stages:
             if self._threads:
                 future = self._threads[name].submit(self._on_card, name, future)
             else:
-                future = _finished(self._run(name, future.result()))
+                future = _ready_future(self._run(name, future.result()))
         return future
 
     def close(self) -> None:
@@ -55,13 +59,13 @@ class Pipeline:
         if self._threads:
             torch.set_num_threads(self._team)
 
-    def _run(self, name: str, earlier: Done) -> Done:
+    def _run(self, name: str, earlier: BatchResult) -> BatchResult:
         began = time.perf_counter()
         with full_precision(self._device):  # This may be the thread of a training script.
             results = self._stages[name](earlier.results)
-        return Done(results, {**earlier.seconds, name: time.perf_counter() - began})
+        return BatchResult(results, {**earlier.seconds, name: time.perf_counter() - began})
 
-    def _on_card(self, name: str, earlier: Future[Done]) -> Done:
+    def _on_card(self, name: str, earlier: Future[BatchResult]) -> BatchResult:
         done = earlier.result()
         try:
             with torch.cuda.device(self._device):
@@ -78,7 +82,7 @@ class Pipeline:
             self._progress(done)
 
 
-def _finished(result: Any) -> Future[Any]:
+def _ready_future(result: Any) -> Future[Any]:
     future: Future[Any] = Future()
     future.set_result(result)
     return future

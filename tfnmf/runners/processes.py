@@ -17,7 +17,7 @@ import loky
 import psutil
 import torch
 
-from tfnmf.runners.base import Batch, Done, Task, WorkerDied
+from tfnmf.runners.base import Batch, BatchResult, WorkerDied, Workload
 from tfnmf.runners.devices import probe
 from tfnmf.runners.pipeline import Pipeline
 
@@ -38,8 +38,8 @@ def can_fork() -> bool:
     )
 
 
-def _executor(task: Task | None, threads: int, fork: bool) -> Any:
-    setup: dict[str, Any] = {"initializer": _set_up, "initargs": (task, threads, os.getpid())}
+def _executor(workload: Workload | None, threads: int, fork: bool) -> Any:
+    setup: dict[str, Any] = {"initializer": _set_up, "initargs": (workload, threads, os.getpid())}
     if fork:
         return ProcessPoolExecutor(1, multiprocessing.get_context("fork"), **setup)
     # Unlike multiprocessing, loky does not run the caller's script a second time, and it can send
@@ -66,17 +66,19 @@ def probe_apart(cards: Sequence[torch.device]) -> list[int | str]:
 
 
 class WorkerProcess:
-    def __init__(self, task: Task, device: torch.device, cores: int, fork: bool = False) -> None:
-        self._executor = _executor(task, 1 if fork or device.type == "cuda" else cores, fork)
+    def __init__(
+        self, workload: Workload, device: torch.device, cores: int, fork: bool = False
+    ) -> None:
+        self._executor = _executor(workload, 1 if fork or device.type == "cuda" else cores, fork)
         self._process: psutil.Process | None = None
         self._waiter = ThreadPoolExecutor(1)
         # Python warns of OpenMP's idle threads, which a child of one thread never calls on.
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             opening = self._call(_open, device, cores)
-        self.ready = self._waiter.submit(self._opened, opening)
+        self.ready = self._waiter.submit(self._await_start, opening)
 
-    def submit(self, batch: Batch) -> Future[Done]:
-        return self._waiter.submit(self._collected, self._call(_submit, batch))
+    def submit(self, batch: Batch) -> Future[BatchResult]:
+        return self._waiter.submit(self._await_results, self._call(_submit, batch))
 
     def close(self) -> None:
         if self._process:
@@ -93,10 +95,10 @@ class WorkerProcess:
             failed.set_exception(error)
             return failed
 
-    def _opened(self, opening: Future[int]) -> None:
+    def _await_start(self, opening: Future[int]) -> None:
         self._process = psutil.Process(_result(opening))
 
-    def _collected(self, submitted: Future[Any]) -> Any:
+    def _await_results(self, submitted: Future[Any]) -> Any:
         results = _result(submitted)
         while results is None:
             results = _result(self._call(_collect))
@@ -112,14 +114,14 @@ def _result(future: Future[Any]) -> Any:
 
 # What follows runs in the worker's process.
 
-_task: Task
+_workload: Workload
 _pipeline: Pipeline
 _pending: deque[Future[Any]] = deque()
 
 
-def _set_up(task: Any, threads: int, driver: int) -> None:
-    global _task
-    _task = task
+def _set_up(workload: Any, threads: int, driver: int) -> None:
+    global _workload
+    _workload = workload
     # Ctrl-C reaches the whole process group; the driver alone decides what it means.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     torch.set_num_threads(threads)
@@ -135,7 +137,7 @@ def _end_with(driver: int, parent: int) -> None:
 
 def _open(device: torch.device, cores: int) -> int:
     global _pipeline
-    _pipeline = Pipeline(_task, device, cores)
+    _pipeline = Pipeline(_workload, device, cores)
     return os.getpid()
 
 

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
-from tfnmf.runners.base import Batch, Budget, DeviceFailed, Done, Slot, Worker, WorkerDied
+from tfnmf.runners.base import Batch, BatchResult, Budget, DeviceFailed, Slot, Worker, WorkerDied
 
 _START_ATTEMPTS = 3
 
-Report = Callable[[Batch, Done | None], None]
+Report = Callable[[Batch, BatchResult | None], None]
 
 
 class Scheduler:
@@ -48,17 +48,17 @@ class Scheduler:
 
     def _drain(self, queue: deque[Batch], depth: int, report: Report) -> list[Batch]:
         """Empty the queue, and return the batches whose worker died."""
-        running: dict[Future[Done], tuple[int, Worker, Batch]] = {}
+        running: dict[Future[BatchResult], tuple[int, Worker, Batch]] = {}
         lost = []
         while queue or running:
-            ready, starting = self._muster(len(queue) + len(running)) if queue else ({}, [])
+            ready, starting = self._start_workers(len(queue) + len(running)) if queue else ({}, [])
             loads = Counter(number for number, _, _ in running.values())
             budgets = {number: budget.share(depth) for number, budget in ready.items()}
             coming = [self._slots[number].budget.share(depth) for number in starting]
             for number, budget in budgets.items():
                 # Near the end, no worker hoards what an idle one could take.
                 while loads[number] < min(depth, 1 + len(queue) // len(self._workers)):
-                    if not (batch := _take(queue, budget, [*budgets.values(), *coming])):
+                    if not (batch := _take_batch(queue, budget, [*budgets.values(), *coming])):
                         break
                     worker = self._workers[number]
                     running[worker.submit(batch)] = number, worker, batch
@@ -83,12 +83,12 @@ class Scheduler:
                 running.pop(future, None)
         return lost
 
-    def _muster(self, batches: int) -> tuple[dict[int, Budget], list[int]]:
+    def _start_workers(self, batches: int) -> tuple[dict[int, Budget], list[int]]:
         """Start the workers that are wanted. Gives the ready ones' budgets, and the others."""
         arrived = sum(worker.ready.done() for worker in self._workers.values())
         ready, starting = {}, []
-        for place, (number, slot) in enumerate(self._slots.items()):
-            if number in self._workers or place < min(max(self._expected, 2 * arrived), batches):
+        for position, (number, slot) in enumerate(self._slots.items()):
+            if number in self._workers or position < min(max(self._expected, 2 * arrived), batches):
                 future = self._worker(number).ready
                 if future.done() and not future.exception():
                     ready[number] = future.result() or slot.budget
@@ -122,13 +122,13 @@ class Scheduler:
             self._say(f"warning: {name} failed ({reason}); the other devices take its work")
 
 
-def _take(queue: deque[Batch], budget: Budget, everyone: list[Budget]) -> Batch:
+def _take_batch(queue: deque[Batch], budget: Budget, everyone: list[Budget]) -> Batch:
     """As much of the first batch as the budget holds. What only others can hold is left to them."""
-    for place, batch in enumerate(queue):
+    for position, batch in enumerate(queue):
         count = min(map(budget.holds, batch))
         if count or not any(min(map(other.holds, batch)) for other in everyone):
-            del queue[place]
+            del queue[position]
             if rest := batch[(count := max(1, count)) :]:
-                queue.insert(place, rest)
+                queue.insert(position, rest)
             return batch[:count]
     return ()

@@ -40,7 +40,7 @@ def run(call: Call) -> Outcome:
     if devices.note:
         complain(devices.note)
         failed += devices.best != CPU
-    for device in devices.memory:
+    for device in devices.usable_bytes:
         name = "" if device == CPU else f" ({torch.cuda.get_device_name(device)})"
         call.say(f"{device}{name}, PyTorch {torch.__version__}\n{_HEAD}")
         for model in MODELS:

@@ -16,7 +16,7 @@ def make_job(call: Call, kind: type[Decompose] = Decompose) -> Decompose:
     job = kind(
         request_of(call), call.inputs, absolute(call.output), words=call.settings_words, **own
     )
-    job = job.resumed(call.overwrite)
+    job = job.with_folder_settings(call.overwrite)
     check_all_apply(call, job.plan)
     return job
 

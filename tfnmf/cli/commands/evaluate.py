@@ -16,7 +16,7 @@ def make_job(call: Call) -> Evaluate:
     request, own = request_of(call, with_score=False), call.settings["evaluate"]
     own = own | call.pick("start", "duration")
     job = Evaluate(request, call.inputs, absolute(call.output), score=score, **own)
-    job = job.resumed(call.overwrite)
+    job = job.with_folder_settings(call.overwrite)
     check_all_apply(call, job.plan)
     return job
 

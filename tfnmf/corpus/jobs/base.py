@@ -71,7 +71,7 @@ class Job(ABC):
     def digest(self) -> str:
         return digest(self.settings)
 
-    def resumed(self, overwrite: bool) -> Self:
+    def with_folder_settings(self, overwrite: bool) -> Self:
         """The job with its unset values taken from the folder, if that holds results.
 
         With `overwrite`, only a repetition of the call that made them does so.

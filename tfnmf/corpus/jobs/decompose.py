@@ -63,24 +63,26 @@ class Decompose(Job):
     def look_up(self, source: Source) -> tuple[Source, Row | None]:
         info = self._stored_info(source)
         if _belongs_to_another(info, source):
-            source = source.renamed()
+            source = source.with_unique_name()
             info = self._stored_info(source)
         finished = (
             info.get("settings") == self.digest
-            and source.made(info)
+            and source.is_source_of(info)
             and all(path.exists() for path in self._companions(source, info))
         )
-        return source, Row.finished(source, info, None) if finished else None
+        return source, Row.from_info(source, info, None) if finished else None
 
     @cached_property
-    def _checked(self) -> dict[int, STFT]:
+    def _stft_by_rate(self) -> dict[int, STFT]:
         return {}
 
     def measure(self, source: Source) -> Item:
         file = source.open()
-        if (rate := file.sample_rate) not in self._checked:
-            self._checked[rate] = self.checked_stft(self.plan, rate)
-        return Item.of(source, self.plan, self._checked[rate], file.samples / rate, file.channels)
+        if (rate := file.sample_rate) not in self._stft_by_rate:
+            self._stft_by_rate[rate] = self.checked_stft(self.plan, rate)
+        return Item.of(
+            source, self.plan, self._stft_by_rate[rate], file.samples / rate, file.channels
+        )
 
     def own_stages(self, device: torch.device, heartbeat: Heartbeat, threads: int) -> Stages:
         stages = FileStages(self.plan, device, heartbeat, threads, self.write, self.failure)

@@ -1,4 +1,4 @@
-"""Separate each track of a dataset, and score the stems against the true ones.
+"""Separate each track of a dataset, and measure the stems against the true ones.
 
 A track is finished once its record is in the folder. The tables are views of the records.
 """
@@ -20,7 +20,7 @@ from tfnmf.audio.resynthesis import check_resynthesis
 from tfnmf.corpus.batching import Batch, Item
 from tfnmf.corpus.folder import STATE, read_state, write_state
 from tfnmf.corpus.jobs.base import Job, Record
-from tfnmf.corpus.jobs.old_scores import records_in_tables, settings_of_version_1
+from tfnmf.corpus.migrations import records_in_tables, settings_of_version_1
 from tfnmf.corpus.results import Row
 from tfnmf.errors import InputError, chosen
 from tfnmf.evaluation import tables
@@ -30,10 +30,10 @@ from tfnmf.evaluation.scoring import MEASURES, USUAL_MEASURES, Scorer, pooled
 from tfnmf.evaluation.tracks import Track, find_score, scorable_files
 from tfnmf.files import digest
 from tfnmf.inputs import PathLike, Source
+from tfnmf.music import read_score
 from tfnmf.runners.base import Heartbeat, Stages
 from tfnmf.separation.plan import Plan, resolve
 from tfnmf.separation.routes import Recording
-from tfnmf.separation.scores import read_score
 
 # The true stems, their estimates, and copies of both in float64.
 _BYTES_PER_SAMPLE = 40
@@ -43,7 +43,7 @@ _MUSEVAL_BYTES_PER_SAMPLE = 80
 
 @dataclass(frozen=True, kw_only=True)
 class Evaluate(Job):
-    """`score` is the name of each track's own score, or True for `score.*`."""
+    """`score` names each track's own file of notes, or is True for `score.*`."""
 
     score: bool | str = False
     grouping: str = "both"
@@ -69,7 +69,7 @@ class Evaluate(Job):
         return [os.path.abspath(os.path.expanduser(item)) for item in listed]
 
     @property
-    def _counts_stems(self) -> bool:
+    def _sources_follow_track(self) -> bool:
         """Whether nothing names the sources, so that a track's stems decide how many there are."""
         stems = self.request.stems
         named = self.score or len(stems.get("dictionaries", ())) > 1
@@ -80,15 +80,15 @@ class Evaluate(Job):
 
     @cached_property
     def plan(self) -> Plan:
-        """That of a track with two stems and a score of one note."""
+        """The plan for a stand-in track, with two stems and one note."""
         if self.score:
             return self._plan_with(self.stored, score=[(69, 0, 1)])
-        return self._plan_with(self.stored, **{"sources": 2} if self._counts_stems else {})
+        return self._plan_with(self.stored, **{"sources": 2} if self._sources_follow_track else {})
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         settings, asked = dict(super().settings), self.request.model
-        if self._counts_stems:
+        if self._sources_follow_track:
             settings["sources"] = None
             rank_is_set = not isinstance(asked, dict) or "rank" in asked
             if not (
@@ -103,16 +103,20 @@ class Evaluate(Job):
 
     def shown_settings(self) -> dict[str, Any]:
         own = {"grouping": self.grouping, "measures": list(self.measures)}
-        return self.span | {"evaluate": own} | ({"sources": None} if self._counts_stems else {})
+        return (
+            self.span
+            | {"evaluate": own}
+            | ({"sources": None} if self._sources_follow_track else {})
+        )
 
-    def resumed(self, overwrite: bool) -> Self:
+    def with_folder_settings(self, overwrite: bool) -> Self:
         """Tables with no records beside them, as version 1 wrote, give their settings too."""
         if not (self.output / STATE / "settings.json").exists():
             asked = {"grouping": self.grouping, "measures": list(self.measures)}
             stored = settings_of_version_1(self.output, self.request, asked, self.datasets)
             if stored and not (self.score or self.start or self.duration):
                 return replace(self, stored=stored)
-        return super().resumed(overwrite)
+        return super().with_folder_settings(overwrite)
 
     def checked_stft(self, plan: Plan, sample_rate: int) -> STFT:
         stft = plan.stft_at(sample_rate)
@@ -179,22 +183,27 @@ class Evaluate(Job):
         return Item.of(source, self.plan, stft, seconds, first.channels, held)
 
     def own_stages(self, device: torch.device, heartbeat: Heartbeat, threads: int) -> Stages:
-        return {"scoring": partial(self._score_all, device, heartbeat)}
+        return {"scoring": partial(self._evaluate_batch, device, heartbeat)}
 
-    def _score_all(self, device: torch.device, heartbeat: Heartbeat, batch: Batch) -> list[Row]:
+    def _evaluate_batch(
+        self, device: torch.device, heartbeat: Heartbeat, batch: Batch
+    ) -> list[Row]:
         rows = []
         for item in batch:
             try:
-                record = {"stamp": _stamp(item.source), **self._score(item, device, heartbeat)}
+                record = {
+                    "stamp": _stamp(item.source),
+                    **self._evaluate_track(item, device, heartbeat),
+                }
                 self._store(item.source.name, record)
                 rows.append(_row(item.source, record))
             except Exception as error:
                 rows.append(self.failure(item, error))
         return rows
 
-    def _score(self, item: Item, device: torch.device, heartbeat: Heartbeat) -> Record:
+    def _evaluate_track(self, item: Item, device: torch.device, heartbeat: Heartbeat) -> Record:
         track = Track.load(Path(item.source.path), **self.span)
-        stems: dict[str, Any] = {"sources": len(track.stems)} if self._counts_stems else {}
+        stems: dict[str, Any] = {"sources": len(track.stems)} if self._sources_follow_track else {}
         if self.score:
             stems["score"] = read_score(find_score(Path(item.source.path), self.score))
         stems["align"] = self.plan.stems.align

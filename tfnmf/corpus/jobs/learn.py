@@ -22,7 +22,7 @@ from torch import Tensor
 from tfnmf import __version__
 from tfnmf.audio import STFT
 from tfnmf.audio.constants import uploaded
-from tfnmf.corpus.batching import Item, measured
+from tfnmf.corpus.batching import Item, read_headers
 from tfnmf.corpus.frames import FrameStream
 from tfnmf.corpus.progress import Progress
 from tfnmf.corpus.results import Row, Summary, duration
@@ -36,8 +36,8 @@ from tfnmf.runners.memory import usable_memory
 from tfnmf.separation.plan import Plan, resolve
 from tfnmf.separation.request import Request
 
-# Frames are shuffled in runs, which are longer for models that look at their neighbours.
-_RUN_FRAMES, _TEMPORAL_RUN_FRAMES = 4, 32
+# Frames are shuffled in chunks, which are longer for models that look at their neighbours.
+_CHUNK_FRAMES, _TEMPORAL_CHUNK_FRAMES = 4, 32
 # The first mini-batch decides the local minimum, so it is larger and is fitted several times.
 _FIRST_BATCHES, _STARTS = 4, 4
 _POOL_BYTES = 2**29
@@ -102,7 +102,7 @@ class Learn:
                 rows[row.key] = row
 
             items = []
-            for found in measured(sources, self.measure):
+            for found in read_headers(sources, self.measure):
                 if isinstance(found, Item):
                     items.append(found)
                     found = Row.of(found.source, "ok", seconds=found.seconds)
@@ -140,7 +140,7 @@ class Learn:
         room = min(_POOL_BYTES, usable_memory(CPU) // 2) // (4 * stft.bins)
         pool, done = notes.get("pool", max(self.batch_frames, room)), notes.get("done", 0)
         order = random.Random(seed)
-        stream = FrameStream(sources, stft, _run_frames(model), pool, order, record)
+        stream = FrameStream(sources, stft, _chunk_frames(model), pool, order, record)
         stream.lengths, stream.skip = notes.get("lengths", {}), done
         shown.say(
             f"Learning {model.name} from {len(items)} file{'s' * (len(items) != 1)} "
@@ -153,7 +153,7 @@ class Learn:
         shown.advance(0, done * self.batch_frames * frame_seconds)
         given, counted = done, 0
 
-        def watched() -> Iterator[Tensor]:
+        def upload_and_count() -> Iterator[Tensor]:
             nonlocal given, counted
             for V in _read_ahead(stream.mini_batches(passes, self.batch_frames), device):
                 given += 1
@@ -165,7 +165,7 @@ class Learn:
             notes = {"done": done, "pool": pool, "lengths": dict(stream.lengths)}
             checkpoint.write(learner.state(), notes)
 
-        batches = watched()
+        batches = upload_and_count()
         if state:
             learner = DictionaryLearner.restored(model, stft, state)
         else:
@@ -212,9 +212,9 @@ class _Checkpoint:
             self.path.unlink(missing_ok=True)
 
 
-def _run_frames(model: Model) -> int:
+def _chunk_frames(model: Model) -> int:
     temporal = model.memory or model.paths or getattr(model, "continuity", 0)
-    return max(_TEMPORAL_RUN_FRAMES, 16 * model.memory) if temporal else _RUN_FRAMES
+    return max(_TEMPORAL_CHUNK_FRAMES, 16 * model.memory) if temporal else _CHUNK_FRAMES
 
 
 def _best_start(

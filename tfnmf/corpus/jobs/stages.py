@@ -69,7 +69,7 @@ class FileStages:
     def write(self, works: list[Work]) -> list[Row]:
         self._attempt_each(lambda work: work.info.update(self.save(work)), works)
         return [
-            work.failure or Row.finished(work.item.source, work.info, round(work.fit_seconds, 6))
+            work.failure or Row.from_info(work.item.source, work.info, round(work.fit_seconds, 6))
             for work in works
         ]
 
@@ -146,7 +146,7 @@ class FileStages:
         del rows
         route, stft = works[0].route, works[0].item.stft
         on_device = self.plan.fit(route, V.to(self.device), stft, **keywords)
-        fit = _downloaded(on_device)
+        fit = _to_host(on_device)
         elapsed = time.perf_counter() - began
         for index, (work, frames) in enumerate(zip(works, lengths, strict=True)):
             item = index if len(works) > 1 else None
@@ -155,7 +155,7 @@ class FileStages:
             work.fit_seconds = elapsed * frames / sum(lengths)
 
 
-def _downloaded(fit: Fit) -> Fit:
+def _to_host(fit: Fit) -> Fit:
     """On the host, after one wait for all of its tensors."""
     if (device := fit.cost.device).type == "cpu":
         return fit

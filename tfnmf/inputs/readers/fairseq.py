@@ -15,7 +15,7 @@ _COLUMNS = {".wrd": "text", ".ltr": "letters", ".phn": "phones"}
 
 
 def recognises(listing: Listing) -> bool:
-    lines = [line for _, line in islice(listing.numbered(), 20)]
+    lines = [line for _, line in islice(listing.numbered_lines(), 20)]
     if len(lines) < 2 or "\t" in lines[0] or not all(map(_ROW.fullmatch, lines[1:])):
         return False
     return bool(re.search(r"[/\\]", lines[0])) or os.path.isdir(
@@ -24,7 +24,7 @@ def recognises(listing: Listing) -> bool:
 
 
 def entries(listing: Listing) -> Iterator[Entry]:
-    (_, folder), *rows = listing.numbered()
+    (_, folder), *rows = listing.numbered_lines()
     if not listing.root:
         listing.may_start_above()
         stated = (str(absolute(os.path.join(start, folder))) for start in listing.folders)

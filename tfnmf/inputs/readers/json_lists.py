@@ -27,7 +27,7 @@ def records(listing: Listing) -> Iterator[Record]:
         if (items := _items(value)) is None:
             yield f"line {number}", _record(value)
         else:
-            for count, item in enumerate(listing.thinned(items), 1):
+            for count, item in enumerate(listing.sample(items), 1):
                 yield f"item {count}", _record(item)
 
 
@@ -49,7 +49,7 @@ def _items(value: Any) -> list[Any] | None:
 
 
 def _values(listing: Listing) -> Iterator[tuple[int, Any]]:
-    lines = ((n, line) for n, line in listing.numbered() if not line.startswith(("#", "//")))
+    lines = ((n, line) for n, line in listing.numbered_lines() if not line.startswith(("#", "//")))
     for count, (number, line) in enumerate(lines):
         try:
             yield number, json.loads(line)

@@ -37,26 +37,26 @@ def entries(listing: Listing) -> Iterator[Entry]:
 
     if segments is None:
         for name, spelled in _pairs(listing):
-            yield located(listing, name, spelled or name, columns(name))
+            yield entry_for(listing, name, spelled or name, columns(name))
         return
     if not (recordings := _table(listing.beside("wav.scp"))):
         raise InputError(f"{segments.path} lists Kaldi's segments, and needs wav.scp beside it")
-    for number, line in listing.thinned(list(segments.numbered())):
+    for number, line in listing.sample(list(segments.numbered_lines())):
         name, recording, start, duration, channels = _segment(segments, number, line)
         own = columns(name) | {"recording": recording}
         if not recordings.get(recording):
-            yield Entry.refused(name, f"is part of {recording}, which wav.scp lacks", own)
+            yield Entry.failure(name, f"is part of {recording}, which wav.scp lacks", own)
         elif not (0 <= start < 2**32 and (duration is None or 0 < duration < 2**32)):
-            yield Entry.refused(name, f"has no segment that can be used: {line}", own)
+            yield Entry.failure(name, f"has no segment that can be used: {line}", own)
         else:
-            entry = located(listing, name, recordings[recording], own)
+            entry = entry_for(listing, name, recordings[recording], own)
             yield replace(
                 entry, start=start, duration=duration, channels=entry.channels or channels
             )
 
 
 def _pairs(listing: Listing) -> Iterator[tuple[str, str]]:
-    for _, line in listing.numbered():
+    for _, line in listing.numbered_lines():
         name, *rest = line.split(maxsplit=1) or [""]
         yield name, "".join(rest)
 
@@ -76,14 +76,14 @@ def _segment(
         raise listing.error(number, "is not `utterance recording start end`") from None
 
 
-def located(listing: Listing, name: str, spelled: str, columns: Mapping[str, Any]) -> Entry:
+def entry_for(listing: Listing, name: str, spelled: str, columns: Mapping[str, Any]) -> Entry:
     """The entry for one of Kaldi's extended file names. A command is never run."""
     if found := _DECODING.fullmatch(spelled):
         channels = (int(found["channel"]) - 1,) if found["channel"] else ()
         return Entry(found["file"], columns, channels=channels)
     if spelled.endswith("|"):
         problem = f"is the command `{spelled}`, and a list's commands are never run; list files"
-        return Entry.refused(name, problem, columns)
+        return Entry.failure(name, problem, columns)
     if found := _IN_ARK.fullmatch(spelled):
         return Entry(found[1], columns, member=_in_ark(listing.file(found[1]), int(found[2])))
     return Entry(spelled, columns)

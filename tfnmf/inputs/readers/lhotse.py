@@ -8,7 +8,7 @@ from tfnmf.errors import InputError
 from tfnmf.inputs.entry import Entry
 from tfnmf.inputs.listing import Listing
 from tfnmf.inputs.readers import json_lists
-from tfnmf.inputs.readers.kaldi import located
+from tfnmf.inputs.readers.kaldi import entry_for
 from tfnmf.inputs.readers.records import path_column
 
 SUFFIXES = json_lists.SUFFIXES
@@ -57,7 +57,7 @@ def _recordings_beside(listing: Listing) -> dict[str, Any]:
 def _entries(listing: Listing, record: Mapping[str, Any], recording: Any) -> Iterator[Entry]:
     name, columns = str(record["id"]), _columns(record)
     if problem := _problem(record, recording):
-        yield Entry.refused(name, problem, columns)
+        yield Entry.failure(name, problem, columns)
         return
     wanted = record.get("channel", [n for x in recording["sources"] for n in x["channels"]])
     wanted = wanted if isinstance(wanted, list) else [wanted]
@@ -65,16 +65,16 @@ def _entries(listing: Listing, record: Mapping[str, Any], recording: Any) -> Ite
     whole = record is recording or (not start and duration == recording.get("duration"))
     sources = [source for source in recording["sources"] if set(wanted) & set(source["channels"])]
     if not sources or not (0 <= start < 2**32 and 0 < duration < 2**32):
-        yield Entry.refused(name, "asks for channels or times that its recording lacks", columns)
+        yield Entry.failure(name, "asks for channels or times that its recording lacks", columns)
         return
     for source in sources:
         if source["type"] not in ("file", "url", "command"):
-            yield Entry.refused(
+            yield Entry.failure(
                 name, f"keeps its audio as {source['type']!r}, not in a file", columns
             )
             continue
         spelled = source["source"].rstrip(" |") + " |" * (source["type"] == "command")
-        entry = located(listing, name, spelled, columns)
+        entry = entry_for(listing, name, spelled, columns)
         channels = tuple(n for n, channel in enumerate(source["channels"]) if channel in wanted)
         if len(channels) < len(source["channels"]):
             entry.channels = channels

@@ -51,16 +51,16 @@ class _Column(Sequential):
 
     @cached_property
     def _starts(self) -> list[int]:
-        with _opened(self.path) as file:
+        with _open_table(self.path) as file:
             return [0, *accumulate(group.num_rows for group in _groups(file))]
 
     def start_for(self, number: int) -> int:
         return self._starts[bisect_right(self._starts, number) - 1]
 
     def blocks_from(self, start: int) -> Iterator[bytes]:
-        with _opened(self.path) as file:
+        with _open_table(self.path) as file:
             for group in range(self._starts.index(start), file.num_row_groups):
-                yield from map(_encoded, _cells(file, self.details[0], group))
+                yield from map(_audio_bytes, _cells(file, self.details[0], group))
 
 
 def recognises(listing: Listing) -> bool:
@@ -68,7 +68,7 @@ def recognises(listing: Listing) -> bool:
 
 
 def entries(listing: Listing) -> Iterator[Entry]:
-    with _opened(listing.path) as file:
+    with _open_table(listing.path) as file:
         count = file.metadata.num_rows
         if count > MOST_ITEMS:
             raise too_many(listing.path)
@@ -99,7 +99,7 @@ def entries(listing: Listing) -> Iterator[Entry]:
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[Any]:
+def _open_table(path: str) -> Iterator[Any]:
     try:
         import pyarrow
         import pyarrow.parquet
@@ -144,13 +144,13 @@ def _holds_audio(file: Any, name: str) -> bool:
     cells = (cell for n in range(file.num_row_groups) for cell in _cells(file, name, n))
     # Images are stored in the same way, so the first recording must show itself.
     for cell in cells:
-        if data := _encoded(cell):
+        if data := _audio_bytes(cell):
             named = isinstance(cell, dict) and named_like_audio(cell.get("path") or "")
             return named or has_audio_magic(data[:16]) or path_column([name]) is not None
     return False
 
 
-def _encoded(cell: Any) -> bytes:
+def _audio_bytes(cell: Any) -> bytes:
     if not isinstance(cell, dict):
         return cell or b""
     if cell.get("bytes") or not cell.get("array") or not cell.get("sampling_rate"):

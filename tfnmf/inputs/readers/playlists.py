@@ -26,7 +26,7 @@ def entries(listing: Listing) -> Iterator[Entry]:
 def _m3u(listing: Listing) -> Iterator[Entry]:
     columns: dict[str, str] = {}
     times: dict[str, float] = {}
-    for _, line in listing.numbered():
+    for _, line in listing.numbered_lines():
         if found := _TITLE.fullmatch(line):
             columns["title"] = found[1].strip()
         elif found := _VLC_TIME.fullmatch(line):
@@ -40,7 +40,7 @@ def _m3u(listing: Listing) -> Iterator[Entry]:
 
 
 def _pls(listing: Listing) -> Iterator[Entry]:
-    found = filter(None, (_PLS.fullmatch(line) for _, line in listing.numbered()))
+    found = filter(None, (_PLS.fullmatch(line) for _, line in listing.numbered_lines()))
     fields = {(match[1].lower(), match[2]): match[3] for match in found}
     for (field, number), value in fields.items():
         if field == "file":

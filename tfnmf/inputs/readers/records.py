@@ -164,7 +164,7 @@ class _Row:
 
     def entry(self, meaning: str) -> Entry:
         if sliced := _SLICE.fullmatch(self.path.strip(BLANK)):
-            return self._sliced(sliced[1], int(sliced[2]), int(sliced[3]))
+            return self._slice_entry(sliced[1], int(sliced[2]), int(sliced[3]))
         layout, entry = self.layout, Entry(self.path, self.fields)
         if meaning == "history" or not any(layout[1:]):
             return entry
@@ -188,14 +188,14 @@ class _Row:
             return entry
         times = ", ".join(f"{name} {self.fields[name]!r}" for name in given)
         problem = f"has no segment of {self.path} that can be used: {times}"
-        return Entry.refused(self.where.replace(" ", "-"), problem, self.fields)
+        return Entry.failure(self.where.replace(" ", "-"), problem, self.fields)
 
     def _rounding(self, time: _Time) -> float:
         """A length in whole seconds may be a second off."""
         whole = time.per_second == 1 and not re.search("[.,]", str(self.fields[time.field]))
         return 1.0 if whole else _LEAST_ROUNDING
 
-    def _sliced(self, path: str, offset: int, length: int) -> Entry:
+    def _slice_entry(self, path: str, offset: int, length: int) -> Entry:
         """fairseq's `path:offset:length`, in bytes of a zip file or in samples of a recording."""
         if not named_like_audio(path):
             return Entry(path, self.fields, member=Bytes.at(offset, length))

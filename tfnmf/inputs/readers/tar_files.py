@@ -21,7 +21,7 @@ _MOST_FILL = 2**22
 
 
 @dataclass(frozen=True, slots=True)
-class _Compressed(Bytes):
+class _CompressedTarMember(Bytes):
     @property
     def position(self) -> int:
         return self.offset
@@ -49,7 +49,7 @@ def recognises(listing: Listing) -> bool:
 
 def entries(listing: Listing) -> list[Entry]:
     members, compressed = Members(listing), is_compressed(listing.head)
-    kind, files, links = _Compressed if compressed else Bytes, {}, {}
+    kind, files, links = _CompressedTarMember if compressed else Bytes, {}, {}
     with (
         Uncompressed(listing.path, listing.head) if compressed else open(listing.path, "rb") as file
     ):

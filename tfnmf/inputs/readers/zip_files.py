@@ -25,7 +25,7 @@ _ERRORS = (zipfile.BadZipFile, struct.error, *DAMAGE)
 
 
 @dataclass(frozen=True, slots=True)
-class _Zipped(Member):
+class _ZipMember(Member):
     header: int
     method: int
     packed: int
@@ -79,14 +79,14 @@ def entries(listing: Listing) -> list[Entry]:
         for info in directory:
             if not info.filename.endswith("/"):
                 sizes = (info.compress_size, info.file_size)
-                member = _Zipped(
+                member = _ZipMember(
                     _name(info), info.header_offset, info.compress_type, *sizes, info.CRC
                 )
                 members.add(member, info.file_size, partial(_start, member, file), _problem(info))
     return members.entries()
 
 
-def _start(member: _Zipped, file: IO[bytes], count: int) -> bytes:
+def _start(member: _ZipMember, file: IO[bytes], count: int) -> bytes:
     with suppress(*_ERRORS):
         return member.read(file, count)
     return b""
