@@ -42,7 +42,7 @@ def muxed(format, codec, tracks, *, layout="mono", rate=RATE, default=None, time
     with av.open(file, "w", format) as out:
         streams = [out.add_stream(codec, rate, layout=layout) for _ in tracks]
         if layout == "5.1":  # Older versions of PyAV share a stereo bit rate among all channels.
-            streams[0].bit_rate = 384_000
+            streams[0].codec_context.bit_rate = 384_000
         if default is not None:
             streams[default].disposition = av.stream.Disposition.default.value
         for stream, track in zip(streams, tracks, strict=True):

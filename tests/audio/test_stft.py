@@ -6,6 +6,7 @@ import scipy.signal
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from tfnmf import STFT, InputError
 from tfnmf.audio import spectrogram
@@ -94,3 +95,10 @@ def test_gradients_autocast_and_meta():
 def test_bad_settings(settings, message):
     with pytest.raises(InputError, match=message):
         STFT(**settings)
+
+
+def test_a_tracer_neither_fills_nor_reads_the_cache_of_windows():
+    stft, audio = STFT(62, 31), torch.ones(200)
+    for _ in range(2):
+        make_fx(lambda x: stft(x), tracing_mode="fake")(audio)
+        assert stft(audio)[0, 2] == pytest.approx(31**2)

@@ -18,7 +18,7 @@ Audio = Tensor | np.ndarray | Iterable[Tensor]
 
 
 def cells_at_once(device: torch.device) -> int:
-    """The size of a piece of work: what a CPU's cache holds, or enough to keep a GPU busy."""
+    """Spectrogram cells to process at once: what a CPU's cache holds, or what fills a GPU."""
     return 2**18 if device.type == "cpu" else 2**22
 
 
@@ -55,14 +55,14 @@ class OwnRate:
 
     @cached_property
     def stft(self) -> STFT:
-        """With the same durations at the audio's rate."""
+        """The STFT whose window and hop last as long at the audio's rate."""
         n_fft, hop = (round(size * self.ratio) for size in (self.fitted.n_fft, self.fitted.hop))
         return replace(self.fitted, n_fft=max(2, n_fft), hop=max(1, hop))
 
     def nearest(self, first: int, count: int) -> Tensor:
         """The fit's frame for each of `count` of the audio's, on the host."""
         pace = self.stft.hop / self.ratio / self.fitted.hop
-        times = torch.arange(first, first + count, dtype=torch.float64) * pace
+        times = torch.arange(first, first + count, dtype=torch.float64, device="cpu") * pace
         return times.round().long().clamp(0, self.frames - 1)
 
 
@@ -73,9 +73,10 @@ def stream_spectra(
     after: int,
     device: torch.device | None = None,
 ) -> Iterator[Tensor]:
-    """Complex spectra [channels, some frames, n_fft//2 + 1] of the blocks between zeros.
+    """Complex spectra [channels, some frames, n_fft//2 + 1] of consecutive blocks.
 
-    They are computed on `device`, or else where the blocks are.
+    The audio is padded with `before` and `after` zeros. The spectra are computed on `device`, or
+    else where the blocks are.
     """
     pending: list[Tensor] = []
     for block in blocks:

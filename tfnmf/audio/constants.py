@@ -18,14 +18,20 @@ def uploaded(values: Tensor, device: torch.device) -> Tensor:
 
 
 def constant(like: Tensor, make: Maker, *arguments: Hashable) -> Tensor:
-    """`make(*arguments)` with the device and the dtype of `like`. Leave it as it is."""
-    # A tracer's tensors have no values to keep.
-    if torch.compiler.is_compiling() or torch._guards.detect_fake_mode([like]):
+    """`make(*arguments)` with the device and the dtype of `like`. It is cached: never modify it."""
+    if _is_tracing():
         return torch.tensor(make(*arguments), dtype=like.dtype, device=like.device)
-    return _kept(like.device, like.dtype, make, *arguments)
+    return _cached_constant(like.device, like.dtype, make, *arguments)
+
+
+def _is_tracing() -> bool:
+    """Whether new tensors are a tracer's placeholders, which must not meet the cache's."""
+    return torch.compiler.is_compiling() or type(torch.empty(0, device="cpu")) is not Tensor
 
 
 @lru_cache(maxsize=32)
-def _kept(device: torch.device, dtype: torch.dtype, make: Maker, *arguments: object) -> Tensor:
+def _cached_constant(
+    device: torch.device, dtype: torch.dtype, make: Maker, *arguments: object
+) -> Tensor:
     with torch.inference_mode(False):  # A later call may need gradients.
-        return uploaded(torch.tensor(make(*arguments), dtype=dtype), device)
+        return uploaded(torch.tensor(make(*arguments), dtype=dtype, device="cpu"), device)

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from tfnmf.audio.containers.choice import decoder_for
 from tfnmf.audio.containers.data import Data, Encoded
-from tfnmf.audio.containers.decoder import between
+from tfnmf.audio.containers.decoder import slice_pieces
 from tfnmf.errors import InputError
 
 
 class AudioFile:
     """An audio or video file. Opening it reads the header; `blocks` and `read` decode.
 
-    `samples` is the header's word, which lossy and damaged files keep only roughly. After a
-    pass, `warning` says what was wrong, left out or chosen.
+    `samples` comes from the header, and is approximate for lossy and damaged files. After
+    decoding, `warning` says what was wrong, left out or chosen.
 
     Args:
         path: a path, a file's bytes, or a file that is open for reading them.
@@ -58,7 +58,7 @@ class AudioFile:
             raise self._data.error("has no samples")
         self.samples = max(1, decoder.samples - self._first)
         if decoder.cut_off:
-            self._damaged("is cut off", self.samples)
+            self._note_damage("is cut off", self.samples)
         if duration is not None:
             self.stop_after(duration)
 
@@ -74,16 +74,16 @@ class AudioFile:
         return f"{self.path} {'; it '.join(notes.values())}" if notes else None
 
     def warn(self, note: str) -> None:
-        """Add to `warning` a sentence that lacks only its subject, the file."""
+        """Add a note to `warning`. It follows the file's name, as in "is cut off"."""
         self._decoder.notes[note] = note
 
     def blocks(self, sample_rate: int | None = None) -> Iterator[Tensor]:
         """Float32 blocks [channels, n], resampled if `sample_rate` differs from the file's."""
         if sample_rate is not None and not 0 < sample_rate < math.inf:
             raise InputError(f"sample_rate must be positive, not {sample_rate!r}")
-        blocks: Iterable[np.ndarray] = self._checked()
+        blocks: Iterable[np.ndarray] = self._decode()
         if sample_rate not in (None, self.sample_rate):
-            blocks = _resampled(blocks, self.sample_rate, sample_rate, self.channels)
+            blocks = _resample_blocks(blocks, self.sample_rate, sample_rate, self.channels)
         return (torch.from_numpy(np.ascontiguousarray(block.T)) for block in blocks)
 
     def read(self, sample_rate: int | None = None) -> Tensor:
@@ -94,14 +94,14 @@ class AudioFile:
         start, length = self._first / self.sample_rate, self._decoder.samples / self.sample_rate
         return self._data.error(f"the start, {start:g} s, is past its end at {length:.2f} s")
 
-    def _damaged(self, how: str, samples: int) -> None:
+    def _note_damage(self, how: str, samples: int) -> None:
         seconds = samples / self.sample_rate
         self._decoder.notes["damage"] = f"{how}: using the {seconds:.2f} s that could be decoded"
 
-    def _checked(self) -> Iterator[np.ndarray]:
+    def _decode(self) -> Iterator[np.ndarray]:
         """Blocks [n, channels] at the file's rate."""
         total, intact = 0, True
-        for block in between(self._decoder.pieces(self._first, self._count), 0, self._count):
+        for block in slice_pieces(self._decoder.pieces(self._first, self._count), 0, self._count):
             if block is None:
                 intact = False
                 continue
@@ -119,7 +119,7 @@ class AudioFile:
             damaged = not intact or (short and self._first)
             raise self._data.error("too damaged to decode" if damaged else "has no samples")
         if short or not intact:
-            self._damaged("is cut off or damaged", total)
+            self._note_damage("is cut off or damaged", total)
 
 
 def check_excerpt(start: float, duration: float | None) -> None:
@@ -129,7 +129,7 @@ def check_excerpt(start: float, duration: float | None) -> None:
         raise InputError(f"duration must be a positive number of seconds, not {duration!r}")
 
 
-def _resampled(
+def _resample_blocks(
     blocks: Iterable[np.ndarray], old_rate: int, new_rate: int | None, channels: int
 ) -> Iterator[np.ndarray]:
     resampler = soxr.ResampleStream(old_rate, new_rate, channels, dtype="float32")

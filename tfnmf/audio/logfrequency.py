@@ -34,7 +34,7 @@ def filterbank(
 
 
 def spreading(bank: np.ndarray) -> np.ndarray:
-    """The way back, [n_fft//2 + 1, bands]: each bin is a weighted mean of the bands over it.
+    """From bands to bins, [n_fft//2 + 1, bands]: each bin is a weighted mean of the bands over it.
 
     Bins under the lowest band or above the highest follow the nearest bin that has one.
     """

@@ -50,7 +50,7 @@ def stream_stems(
     check_resynthesis(stft, method, exponent)
     ratio = OwnRate(stft, frames, sample_rate).ratio
 
-    def masked(spectra: Tensor, nearest: Tensor) -> Iterator[Tensor]:
+    def apply_masks(spectra: Tensor, nearest: Tensor) -> Iterator[Tensor]:
         if method == "mask":
             gains = masks_at(parts, nearest, stft, spectra.shape[-1], exponent).to(spectra.real)
         else:
@@ -59,7 +59,7 @@ def stream_stems(
             gains, spectra = gains * ratio, _unit_phases(spectra)
         return (spectra * gain for gain in gains)
 
-    yield from stream_filtered(audio, masked, frames, stft, sample_rate, device)
+    yield from stream_filtered(audio, apply_masks, frames, stft, sample_rate, device)
 
 
 def stream_filtered(
@@ -78,20 +78,20 @@ def stream_filtered(
     own = OwnRate(stft, frames, sample_rate)
     own.stft.check_invertible()
     n_fft, hop = own.stft.n_fft, own.stft.hop
-    owed = 0
+    unwritten = 0
 
-    def counted() -> Iterator[Tensor]:
-        nonlocal owed
+    def count_samples() -> Iterator[Tensor]:
+        nonlocal unwritten
         for block in as_blocks(audio):
-            owed += block.shape[-1]
+            unwritten += block.shape[-1]
             yield block
 
-    # Frames that only graze the audio's ends borrow the nearest mask, so that the first and last
-    # samples are overlapped as fully as the rest.
+    # Extra frames beyond the audio's ends reuse the nearest mask, so that as many windows overlap
+    # at the first and last samples as elsewhere.
     first = -math.ceil(n_fft / 2 / hop)
     lead_in = n_fft // 2 - first * hop
     tail: Tensor | None = None
-    for spectra in stream_spectra(counted(), own.stft, lead_in, n_fft, device):
+    for spectra in stream_spectra(count_samples(), own.stft, lead_in, n_fft, device):
         count = spectra.shape[1]
         window = constant(spectra.real, _synthesis_window, own.stft)
         parts = filtered(spectra, own.nearest(first, count))
@@ -100,8 +100,8 @@ def stream_filtered(
         if tail is not None:
             stems[..., : tail.shape[-1]] += tail
         ready, tail = stems[..., : count * hop], stems[..., count * hop :]
-        ready, lead_in = ready[..., lead_in : lead_in + owed], max(0, lead_in - count * hop)
-        owed -= ready.shape[-1]
+        ready, lead_in = ready[..., lead_in : lead_in + unwritten], max(0, lead_in - count * hop)
+        unwritten -= ready.shape[-1]
         if ready.shape[-1]:
             yield ready
 
@@ -135,7 +135,7 @@ def _parts_at(parts: Callable[[slice], Tensor], frames: Tensor, stft: STFT) -> T
 
 
 def _fit_bins(shares: Tensor, bins: int, *, extend: bool) -> Tensor:
-    """Crop or extend the last axis. What the model never saw is shared like its top eighth."""
+    """Crop or extend the last axis. Bins above the fit's get the mean of its top eighth."""
     known = shares.shape[-1]
     if bins <= known:
         return shares[..., :bins]

@@ -147,10 +147,10 @@ class STFT:
     def frequencies(self) -> Tensor:
         """Each bin's centre in Hz, [bins]."""
         if self.bins_per_octave:
-            return torch.tensor(band_centres(*self._bands()), dtype=torch.float32)
+            return torch.from_numpy(band_centres(*self._bands())).float()
         if self.n_mels:
-            return torch.tensor(mel.band_edges(*self._mels())[1:-1], dtype=torch.float32)
-        return torch.arange(self.n_fft // 2 + 1) * (self._rate() / self.n_fft)
+            return torch.from_numpy(mel.band_edges(*self._mels())[1:-1]).float()
+        return torch.arange(self.n_fft // 2 + 1, device="cpu") * (self._rate() / self.n_fft)
 
     def __call__(self, audio: Tensor | np.ndarray) -> Tensor:
         """|STFT|^power of audio [..., samples], as [..., bins, frames]. Differentiable."""
@@ -168,7 +168,7 @@ class STFT:
         return self._spectra(torch.nn.functional.pad(as_waveform(audio), self._margins())).mT
 
     def check_invertible(self) -> None:
-        """Refuse a window and hop that leave samples (nearly) unseen."""
+        """Refuse a window and hop whose overlap-add is (nearly) zero at some samples."""
         overlap = self._overlap() if self.hop <= self.n_fft else np.arange(2)
         if overlap.min() < _MIN_OVERLAP * overlap.max():
             raise InputError(
@@ -231,7 +231,7 @@ def as_waveform(audio: Tensor | np.ndarray) -> Tensor:
     """Audio [..., samples] as a float32 or float64 tensor."""
     if isinstance(audio, np.ndarray):
         audio = np.array(audio, dtype=audio.dtype.newbyteorder("="), order="C")
-    waveform = torch.as_tensor(audio)
+    waveform = audio if isinstance(audio, Tensor) else torch.as_tensor(audio, device="cpu")
     if waveform.is_complex() or waveform.ndim == 0:
         raise InputError(
             f"expected real audio [..., samples], got {waveform.dtype} {list(waveform.shape)}"

@@ -5,10 +5,10 @@ from contextlib import suppress
 import soundfile
 
 from tfnmf.audio.containers import mpeg, ogg
-from tfnmf.audio.containers.chunks import joined_wavs
+from tfnmf.audio.containers.chunks import wav_starts
 from tfnmf.audio.containers.data import Data
-from tfnmf.audio.containers.decoder import Decoder, Pieces, between
-from tfnmf.audio.containers.ffmpeg import FFmpeg, changed_format
+from tfnmf.audio.containers.decoder import Decoder, Pieces, slice_pieces
+from tfnmf.audio.containers.ffmpeg import FFmpeg, format_change_note
 from tfnmf.audio.containers.sndfile import Sndfile
 from tfnmf.audio.formats import other_kind
 from tfnmf.errors import InputError
@@ -32,8 +32,8 @@ def decoder_for(data: Data, stream: int | None = None) -> Decoder:
 def _links(data: Data) -> list[ogg.Link]:
     if data.head.startswith(b"OggS"):
         return ogg.links(data)
-    joined = mpeg.joined_mp3s if mpeg.is_mpeg(data.head) else joined_wavs
-    return [ogg.Link(first) for first in joined(data, MOST_LINKS)]
+    find_starts = mpeg.mp3_starts if mpeg.is_mpeg(data.head) else wav_starts
+    return [ogg.Link(first) for first in find_starts(data, MOST_LINKS)]
 
 
 def _single(data: Data, link: ogg.Link, stream: int | None) -> Decoder:
@@ -75,13 +75,13 @@ class _Chain(Decoder):
             self.sample_rate, self.channels = link.sample_rate, link.channels
         elif (link.sample_rate, link.channels) != (self.sample_rate, self.channels):
             link = FFmpeg(data, stream, sample_rate=self.sample_rate, channels=self.channels)
-            self.notes["format"] = changed_format(self.sample_rate, self.channels)
+            self.notes["format"] = format_change_note(self.sample_rate, self.channels)
         self.notes.update(link.notes)
         link.notes = self.notes
         self._links.append(link)
 
     def pieces(self, first: int, count: int | None) -> Pieces:
-        return between(self._from(first), 0, count)
+        return slice_pieces(self._from(first), 0, count)
 
     def _from(self, first: int) -> Pieces:
         for link in self._links:
@@ -92,5 +92,5 @@ class _Chain(Decoder):
                 first = 0
             else:  # Its length is known only once it is decoded.
                 for piece in link.pieces(0, None):
-                    yield from between([piece], first)
+                    yield from slice_pieces([piece], first)
                     first = max(0, first - (0 if piece is None else len(piece)))

@@ -26,7 +26,7 @@ class Samples(NamedTuple):
 
 def uncounted_samples(data: Data) -> Samples | None:
     """Where the samples are, if more of them follow than the header says."""
-    found = _stated(data)
+    found = _stated_samples(data)
     if found is None or data.size - found.stated <= _STRAY_BYTES * (found.stated > found.first):
         return None
     # A size of 32 bits starts again from zero after 4 GiB.
@@ -36,7 +36,7 @@ def uncounted_samples(data: Data) -> Samples | None:
     return found
 
 
-def joined_wavs(data: Data, most: int) -> list[int]:
+def wav_starts(data: Data, most: int) -> list[int]:
     """Where each of several WAV files begins that were written one after another."""
     starts: list[int] = []
     at = 0
@@ -51,7 +51,7 @@ def joined_wavs(data: Data, most: int) -> list[int]:
     return starts
 
 
-def _stated(data: Data) -> Samples | None:
+def _stated_samples(data: Data) -> Samples | None:
     head = data.head
     if head.startswith(b".snd"):
         first = int.from_bytes(head[4:8])

@@ -87,20 +87,20 @@ class Data:
     def read(self, at: int, count: int) -> bytes:
         if at + count <= len(self.head):
             return self.head[at : at + count]
-        with self._opened() as file:
+        with self._open_store() as file:
             return _Window(file, self.offset, self.size).read_at(at, count)
 
     @contextmanager
     def open(self) -> Iterator[Any]:
         """A file of these bytes alone, with a position of its own."""
-        with self._opened() as file:
+        with self._open_store() as file:
             if self.path:
                 yield file
                 return
             window = _Window(file, self.offset, self.size)
             yield io.BytesIO(window.read_at(0, self.size)) if self.size <= _READ_WHOLE else window
 
-    def _opened(self) -> Any:
+    def _open_store(self) -> Any:
         if isinstance(self.store, str):
             return open(self.store, "rb", buffering=0)
         return nullcontext(self.store)

@@ -12,8 +12,9 @@ Pieces = Iterator[np.ndarray | None]
 class Decoder:
     """One stream of audio, whose header has been read.
 
-    `samples` is the header's word, and exact if `promised` equals it; fewer than `promised` mean
-    that the file is cut off. `notes` holds what was left out or chosen, a sentence for each cause.
+    `samples` is the length that the header states. It is exact if `promised` equals it. A file that
+    decodes to fewer than `promised` is cut off. `notes` has a sentence for each thing that was
+    left out or chosen.
     """
 
     sample_rate: int
@@ -29,7 +30,9 @@ class Decoder:
         raise NotImplementedError
 
 
-def between(pieces: Iterable[np.ndarray | None], skip: int, count: int | None = None) -> Pieces:
+def slice_pieces(
+    pieces: Iterable[np.ndarray | None], skip: int, count: int | None = None
+) -> Pieces:
     """`count` samples after the first `skip`, and the damage that lies among them."""
     if count is not None and count <= 0:
         return
@@ -46,7 +49,7 @@ def between(pieces: Iterable[np.ndarray | None], skip: int, count: int | None = 
             return
 
 
-def gathered(pieces: Pieces) -> Pieces:
+def gather_blocks(pieces: Pieces) -> Pieces:
     """The same audio in blocks of at least `BLOCK` samples."""
     pending: list[np.ndarray] = []
     count = 0

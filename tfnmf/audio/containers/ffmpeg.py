@@ -8,17 +8,17 @@ from typing import Any
 
 from tfnmf.audio.containers import mpeg
 from tfnmf.audio.containers.data import Data
-from tfnmf.audio.containers.decoder import Decoder, Pieces, between, gathered
-from tfnmf.audio.containers.timeline import STEADY_FRAMES, Frame, position, with_gaps
+from tfnmf.audio.containers.decoder import Decoder, Pieces, gather_blocks, slice_pieces
+from tfnmf.audio.containers.timeline import STEADY_FRAMES, Frame, sample_after_seek, with_gaps
 
 _UNKNOWN = "not audio, or too damaged to decode"
 # Lossy codecs add or trim a few frames of padding that the header may not count.
 _LOSSY_SLACK_SECONDS = 0.15
 _LOSSY_SLACK_SAMPLES = 4096
-# Formats whose timestamps are as true after a seek as before.
+# Formats whose timestamps stay exact after a seek.
 _SEEKABLE = ("mov", "matroska", "mp3", "aac", "flac", "wv", "ape", "tta", "caf", "aiff", "wav")
 # A lossy decoder needs the frames before the first that is wanted.
-_RUN_UP_SECONDS = 1
+_PRE_ROLL_SECONDS = 1
 _WAV_ORDER = [
     *("FL", "FR", "FC", "LFE", "BL", "BR", "FLC", "FRC", "BC", "SL", "SR"),
     *("TC", "TFL", "TFC", "TFR", "TBL", "TBC", "TBR"),
@@ -37,22 +37,23 @@ class FFmpeg(Decoder):
         channels: int | None = None,
     ) -> None:
         self._data, self.notes = data, {}
-        with self._opened() as container:
+        with self._open() as container:
             self.streams = len(container.streams.audio)
             self._index = self._choose(container.streams.audio, stream)
             track = container.streams.audio[self._index]
-            if not track.sample_rate or not track.channels:
+            codec = track.codec_context
+            if not codec.sample_rate or not codec.channels:
                 raise data.error(_UNKNOWN)
-            self.sample_rate = sample_rate or track.sample_rate
-            self.channels = channels or track.channels
+            self.sample_rate = sample_rate or codec.sample_rate
+            self.channels = channels or codec.channels
             self._format = container.format.name.split(",")[0]
-            self._priming, self._length = self._unpadded(container, track)
+            self._priming, self._length = self._priming_and_length(container, track)
             if track.duration:
                 seconds = float(track.duration * track.time_base)
             else:
                 seconds = (container.duration or 0) / 1e6
             self.samples = self._length or round(seconds * self.sample_rate)
-            # The whole's length says nothing about one of several tracks.
+            # A container's duration says nothing about one of several tracks.
             if (track.duration or len(container.streams) == 1) and self._states_length():
                 slack = max(_LOSSY_SLACK_SAMPLES, _LOSSY_SLACK_SECONDS * self.sample_rate)
                 self.promised = self.samples - round(slack)
@@ -60,19 +61,22 @@ class FFmpeg(Decoder):
             self.samples = sum(len(piece) for piece in self.pieces(0, None) if piece is not None)
 
     @contextmanager
-    def _opened(self) -> Iterator[Any]:
+    def _open(self) -> Iterator[Any]:
         import av
 
+        # Tags are often in legacy encodings. PyAV 19 always accepts them, and has no such option.
+        old = int(av.__version__.split(".")[0]) < 19
+        tags: dict[str, Any] = {"metadata_errors": "surrogateescape"} if old else {}
         with ExitStack() as stack:
             path = self._data.path
             file = f"file:{os.path.abspath(path)}" if path else self._data.open()
             try:
-                # A playlist in disguise may not reach for the network.
+                # A playlist with an audio file's name must not open URLs.
                 container = av.open(
                     file if isinstance(file, str) else stack.enter_context(file),
                     "r",
                     options={"protocol_whitelist": "file"},
-                    metadata_errors="ignore",
+                    **tags,
                 )
             except (av.FFmpegError, ValueError):
                 raise self._data.error(_UNKNOWN) from None
@@ -100,10 +104,11 @@ class FFmpeg(Decoder):
             return mpeg.states_length(self._data)
         return self._format not in ("aac", "ac3", "eac3", "amr")
 
-    def _unpadded(self, container: Any, track: Any) -> tuple[int, int | None]:
+    def _priming_and_length(self, container: Any, track: Any) -> tuple[int, int | None]:
         """The padding that FFmpeg leaves at the start, and the true length if the file gives it."""
-        codec, scale = track.codec_context, self.sample_rate / track.sample_rate
-        stated = float((track.duration or 0) * track.time_base * track.sample_rate)
+        codec = track.codec_context
+        scale = self.sample_rate / codec.sample_rate
+        stated = float((track.duration or 0) * track.time_base * codec.sample_rate)
         if self._format == "matroska" and codec.name == "opus" and codec.extradata:
             # Some writers count Matroska's copy of the pre-skip at the wrong rate.
             pre_skip = int.from_bytes(codec.extradata[10:12], "little")
@@ -111,7 +116,7 @@ class FFmpeg(Decoder):
         with suppress(ValueError):
             fields = container.metadata.get("iTunSMPB", "").split()[1:4]
             priming, padding, length = (int(field, 16) for field in fields)
-            # The tag outlives a conversion, so it must add up to this stream.
+            # Converters copy this tag unchanged, so trust it only if it matches this stream.
             fits = length and abs(priming + padding + length - stated) <= 1152
             if fits and self._format == "mov" and codec.name.startswith("aac"):
                 return 0, round(length * scale)
@@ -121,18 +126,20 @@ class FFmpeg(Decoder):
         if self._length is not None:
             count = self._length - first if count is None else min(count, self._length - first)
         first += self._priming
-        if self._format in _SEEKABLE and first > 2 * _RUN_UP_SECONDS * self.sample_rate:
-            with self._opened() as container:
-                if found := self._sought(container, first):
-                    yield from self._played(found[1], first - found[0], count)
+        if self._format in _SEEKABLE and first > 2 * _PRE_ROLL_SECONDS * self.sample_rate:
+            with self._open() as container:
+                if found := self._seek(container, first):
+                    yield from self._join_frames(found[1], first - found[0], count)
                     return
-        with self._opened() as container:
-            yield from self._played(self._frames(container), first, count)
+        with self._open() as container:
+            yield from self._join_frames(self._frames(container), first, count)
 
-    def _played(self, frames: Iterator[Frame], skip: int, count: int | None) -> Pieces:
-        return gathered(between(with_gaps(frames, self.sample_rate, self.notes), skip, count))
+    def _join_frames(self, frames: Iterator[Frame], skip: int, count: int | None) -> Pieces:
+        return gather_blocks(
+            slice_pieces(with_gaps(frames, self.sample_rate, self.notes), skip, count)
+        )
 
-    def _sought(self, container: Any, first: int) -> tuple[int, Iterator[Frame]] | None:
+    def _seek(self, container: Any, first: int) -> tuple[int, Iterator[Frame]] | None:
         """Frames from shortly before sample `first` and where they begin, if that is certain."""
         import av
 
@@ -141,29 +148,30 @@ class FFmpeg(Decoder):
         if not opening or opening[0].time is None:
             return None
         tick = track.time_base * self.sample_rate
-        target = opening[0].time + first - _RUN_UP_SECONDS * self.sample_rate
+        target = opening[0].time + first - _PRE_ROLL_SECONDS * self.sample_rate
         try:
             container.seek(int(target / tick), stream=track)
         except av.FFmpegError:
             return None
         frames = self._frames(container)
-        # The first packets may lack what they build on. The first frame may be of another size.
+        # Skip one frame: after a seek it may be incomplete, or of another size.
         next((frame for frame in frames if frame.audio is not None), None)
         later = list(islice(frames, STEADY_FRAMES))
-        at = position(opening, later, float(tick), self.sample_rate)
+        at = sample_after_seek(opening, later, float(tick), self.sample_rate)
         return None if at is None or at > first else (at, chain(later, frames))
 
     def _frames(self, container: Any) -> Iterator[Frame]:
         import av
 
         track = container.streams.audio[self._index]
-        layout = track.layout.name if track.channels == self.channels else f"{self.channels}c"
+        codec = track.codec_context
+        layout = codec.layout.name if codec.channels == self.channels else f"{self.channels}c"
         converter = _Converter(layout, self.channels, self.sample_rate, self.notes)
         tick = float(track.time_base * self.sample_rate)
         end = self._end(track)
-        if (self._format, track.codec_context.name) == ("caf", "alac"):
+        if (self._format, codec.name) == ("caf", "alac"):
             # ALAC's last frame is short already, and FFmpeg 8 would cut its padding off again.
-            track.codec_context.options = {"flags2": "+skip_manual"}
+            codec.options = {"flags2": "+skip_manual"}
         try:
             for packet in container.demux(track):
                 if packet.is_corrupt:
@@ -177,7 +185,8 @@ class FFmpeg(Decoder):
                     pts = frame.pts
                     for audio, time in converter.convert(frame, tick):
                         if end is not None and pts is not None and audio is not None:
-                            audio = audio[: max(0, round((_cut(end, packet, track) - pts) * tick))]
+                            left = _true_end(end, packet, track) - pts
+                            audio = audio[: max(0, round(left * tick))]
                         yield Frame(audio, time)
         except av.FFmpegError:
             yield Frame(None)
@@ -190,7 +199,7 @@ class FFmpeg(Decoder):
         return (track.start_time or 0) + track.duration
 
 
-def _cut(end: int, packet: Any, track: Any) -> int:
+def _true_end(end: int, packet: Any, track: Any) -> int:
     """An edit list is often rounded to milliseconds; then the last packet's own end is truer."""
     if packet.pts is None or not packet.duration:
         return end
@@ -214,7 +223,7 @@ class _Converter:
         if form != self._form:
             yield from self.flush()
             if self._form and form[1:] != self._form[1:]:
-                self._notes["format"] = changed_format(self._rate, self._channels)
+                self._notes["format"] = format_change_note(self._rate, self._channels)
             same = form[1] == self._channels
             self._order = _wav_order(frame.layout) if same else None
             self._resampler = av.AudioResampler("flt", None if same else self._layout, self._rate)
@@ -237,11 +246,11 @@ def _wav_order(layout: Any) -> list[int] | None:
     names = [channel.name for channel in layout.channels]
     if not set(names) <= set(_WAV_ORDER):
         return None
-    order = sorted(range(len(names)), key=lambda place: _WAV_ORDER.index(names[place]))
+    order = sorted(range(len(names)), key=lambda index: _WAV_ORDER.index(names[index]))
     return None if order == sorted(order) else order
 
 
-def changed_format(rate: int, channels: int) -> str:
+def format_change_note(rate: int, channels: int) -> str:
     return (
         "changes its sample rate or channels on the way: converting all of it to the first, "
         f"{rate} Hz and {channels} channel{'s' * (channels != 1)}"

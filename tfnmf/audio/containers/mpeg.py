@@ -15,7 +15,7 @@ def states_length(data: Data) -> bool:
     return re.search(b"Xing|Info|VBRI", data.read(_after_tag(data, 0), 256)) is not None
 
 
-def joined_mp3s(data: Data, most: int) -> list[int]:
+def mp3_starts(data: Data, most: int) -> list[int]:
     """Where each of several files begins that were written one after another."""
     starts = [0]
     while len(starts) <= most:

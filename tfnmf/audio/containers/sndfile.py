@@ -10,7 +10,7 @@ import soundfile
 
 from tfnmf.audio.containers.chunks import Samples, uncounted_samples
 from tfnmf.audio.containers.data import Data
-from tfnmf.audio.containers.decoder import BLOCK, Decoder, Pieces, between
+from tfnmf.audio.containers.decoder import BLOCK, Decoder, Pieces, slice_pieces
 from tfnmf.audio.containers.ffmpeg import FFmpeg
 
 # Headers of streamed files give a length of about 2³¹ or 2³² to say that they do not know it.
@@ -21,7 +21,7 @@ _SHORT_CHUNK = re.compile(
 _OTHER_CUTS = re.compile(r"lacks an end-of-stream|without an End-Of-Stream|truncated", re.I)
 _BLOCKS_AND_LENGTH = re.compile(r"Samples/Block\s*: (\d+).*\nfact : \d+\s+frames\s*: (\d+)", re.S)
 _UNCOMPRESSED = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")
-# For each of WAV's channels, its place in Vorbis and Opus (RFC 7845, 5.1.1.2).
+# For each of WAV's channels, its index in Vorbis and Opus (RFC 7845, 5.1.1.2).
 _FROM_VORBIS = {
     3: [0, 2, 1],
     5: [0, 2, 1, 3, 4],
@@ -30,7 +30,7 @@ _FROM_VORBIS = {
     8: [0, 2, 1, 7, 5, 6, 3, 4],
 }
 # An Opus decoder that starts in mid-stream needs a while to agree with one that did not.
-_OPUS_RUN_UP_SECONDS = 1
+_OPUS_PRE_ROLL_SECONDS = 1
 
 
 class _Sequential(soundfile.SoundFile):
@@ -45,12 +45,12 @@ class Sndfile(Decoder):
     def __init__(self, data: Data) -> None:
         self._data, self.notes = data, {}
         self._raw: dict[str, Any] = {}
-        with self._opened() as (file, _):
+        with self._open() as (file, _):
             self.sample_rate, self.channels = file.samplerate, file.channels
             self.samples, log = file.frames, file.extra_info
             self._format, self._subtype, endian = file.format, file.subtype, file.endian
         if found := uncounted_samples(data):
-            self._take_all(found, endian)
+            self._read_as_raw(found, endian)
         elif _is_cut(log):
             self.cut_off = True
         elif "ADPCM" in self._subtype and (stated := _BLOCKS_AND_LENGTH.search(log)):
@@ -63,7 +63,7 @@ class Sndfile(Decoder):
         laid_out = self.channels > 2 and ("Layout" in log or "ALAC" in self._subtype)
         self.reliable = 0 < self.samples < 2**48 and "MPEG" not in self._subtype and not laid_out
 
-    def _take_all(self, found: Samples, endian: str) -> None:
+    def _read_as_raw(self, found: Samples, endian: str) -> None:
         counted = self.samples / self.sample_rate
         if not self._subtype.startswith(_UNCOMPRESSED):
             self.notes["header"] = (
@@ -79,7 +79,7 @@ class Sndfile(Decoder):
             "subtype": self._subtype,
             "endian": found.order.upper() if endian == "FILE" else endian,
         }
-        with self._opened() as (file, _):
+        with self._open() as (file, _):
             self.samples = file.frames
         seconds = self.samples / self.sample_rate
         counted = seconds * (found.stated - found.first) / self._data.size
@@ -88,7 +88,7 @@ class Sndfile(Decoder):
         )
 
     @contextmanager
-    def _opened(self) -> Iterator[tuple[soundfile.SoundFile, Any]]:
+    def _open(self) -> Iterator[tuple[soundfile.SoundFile, Any]]:
         with self._data.open() as raw:
             if self._data.path and os.name == "posix":
                 # A copy, since libsndfile closes the descriptor of a file that it refuses.
@@ -100,9 +100,9 @@ class Sndfile(Decoder):
 
     def pieces(self, first: int, count: int | None) -> Pieces:
         end = self.samples if count is None else min(self.samples, first + count)
-        at = max(0, first - self.sample_rate * _OPUS_RUN_UP_SECONDS * (self._subtype == "OPUS"))
+        at = max(0, first - self.sample_rate * _OPUS_PRE_ROLL_SECONDS * (self._subtype == "OPUS"))
         try:
-            with self._opened() as (file, raw):
+            with self._open() as (file, raw):
                 if at:
                     file.seek(at)
                 while at < end:
@@ -116,11 +116,11 @@ class Sndfile(Decoder):
                 yield from self._past_the_header()
         except soundfile.SoundFileError:
             # libsndfile drops the whole block around an error; FFmpeg can go on from there.
-            yield from between(self._other().pieces(0, None), max(at, first))
+            yield from slice_pieces(self._ffmpeg().pieces(0, None), max(at, first))
 
     def _past_the_header(self) -> Pieces:
         """What follows the length that a FLAC file states, unless it is only a tag."""
-        for piece in between(self._other().pieces(0, None), self.samples):
+        for piece in slice_pieces(self._ffmpeg().pieces(0, None), self.samples):
             if piece is not None:
                 counted = self.samples / self.sample_rate
                 self.notes["header"] = (
@@ -128,7 +128,7 @@ class Sndfile(Decoder):
                 )
                 yield piece
 
-    def _other(self) -> FFmpeg:
+    def _ffmpeg(self) -> FFmpeg:
         other = FFmpeg(self._data, sample_rate=self.sample_rate)
         other.notes = self.notes
         return other

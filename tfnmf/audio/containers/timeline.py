@@ -66,7 +66,9 @@ def _has_gap(frames: list[Frame], rate: int) -> bool:
     return any(notes for _ in with_gaps(frames, rate, notes))
 
 
-def position(opening: list[Frame], later: list[Frame], tick: float, rate: int) -> int | None:
+def sample_after_seek(
+    opening: list[Frame], later: list[Frame], tick: float, rate: int
+) -> int | None:
     """The sample at which the frames after a seek begin, if timestamps of `tick` samples tell it.
 
     Matroska counts milliseconds. But frames are whole multiples of one size, which fixes the rest.
