@@ -170,7 +170,7 @@ def test_a_band_finds_a_planted_path_in_linear_memory():
         )
         used = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        np.testing.assert_array_equal(path.places, places)
+        np.testing.assert_array_equal(path.positions, places)
         return used
 
     assert peak(1200) < 4.5 * peak(300)

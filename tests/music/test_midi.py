@@ -163,3 +163,81 @@ def test_a_damaged_file_gives_notes_or_a_refusal(read):
         except InputError:
             refused += 1
     assert 0 < refused < 200
+
+
+def on(pitch, after=0):
+    return Message("note_on", note=pitch, time=after)
+
+
+def off(pitch, after=0):
+    return Message("note_off", note=pitch, time=after)
+
+
+def controls(*pairs, channel=0):
+    return [Message("control_change", control=c, value=v, channel=channel) for c, v in pairs]
+
+
+@pytest.mark.parametrize("ending", [[], controls((123, 0))], ids=["no end", "all notes off"])
+def test_a_lost_note_off_lengthens_only_its_own_note(ending, read):
+    overlapping = [on(60, 100), on(60, 80), off(60, 20), off(60, 100)]
+    notes = read(midi([*key(60), on(60, 100), *key(60, after=200), *overlapping, *ending]))
+    times = [(note.start, note.end) for note in notes]
+    assert times == [(0, 0.5), (1, 2), (2, 2.5), (3, 3.5), (3.4, 4)]
+
+
+def test_tuning_moves_the_later_notes_of_its_channel(read):
+    coarse, fine = [(101, 0), (100, 2)], [(101, 0), (100, 1)]
+    steps = [
+        (controls(*coarse, (6, 66)), 62),
+        (controls((6, 59)), 55),
+        (controls((99, 1), (98, 8), (6, 90)), 55),  # another parameter
+        (controls((101, 0), (100, 0), (6, 12)), 55),  # the range of bends
+        (controls(*coarse, (6, 70), channel=1), 55),
+        (controls(*fine, (6, 80), (38, 64)), 55 + (16 * 128 + 64) / 8192),
+        (controls((6, 64), (121, 0), (6, 0)), 55),
+        ([Message("sysex", data=[0x7F, 0x7F, 4, 4, 0, 67])], 58),
+    ]
+    events = [event for messages, _ in steps for event in (*messages, *key(60))]
+    notes = read(midi([*events, *key(36, channel=9)]))
+    assert [note.pitch for note in notes] == [*(pitch for _, pitch in steps), 36]
+
+
+def clarinet(name, encoding="utf-8"):
+    return [named(name.encode(encoding).decode("latin-1")), program(71, 0), *key(60)]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("shift_jis", ["クラリネット", "歌"]),
+        ("gbk", ["单簧管", "鼓"]),
+        ("big5", ["單簧管"]),
+        ("euc-kr", ["클라리넷"]),
+        ("cp1251", ["Кларнет", "Маша"]),
+        ("koi8-r", ["Кларнет"]),
+        ("cp1252", ["Clarinette à pistons", "Große Flöte", "1º Violão", "Percussões"]),
+        ("utf-8", ["Κλαρινέτο"]),
+    ],
+)
+def test_names_in_legacy_encodings(encoding, names, read):
+    assert sources(read(midi(*(clarinet(name, encoding) for name in names)))) == names
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        *[("Κλαρινέτο", "cp1253"), ("Маша", "cp1251"), ("歌", "shift_jis"), ("鼓", "gbk")],
+        *[("Lento ma non troppo", "ascii"), ("II. Andante", "ascii"), ("Etude Op. 10", "ascii")],
+        *[("Sequenced by A. Player", "ascii"), ("© 1998", "cp1252"), ("a@example.org", "ascii")],
+    ],
+)
+def test_the_instrument_replaces_a_name_that_is_unreadable_or_a_heading(name, encoding, read):
+    assert sources(read(midi(clarinet(name, encoding)))) == ["Clarinet"]
+
+
+def test_other_names_stay_and_so_does_a_heading_without_an_instrument(read):
+    names = ["left", "Melody", "Clarinet (C)", "Baby grand", "Anna", "Basso continuo"]
+    assert sources(read(midi(*map(clarinet, names)))) == names
+    assert sources(read(midi([named("Lento"), *key(60)]))) == ["Lento"]
+    fiddle = MetaMessage("instrument_name", name="Fiddle")
+    assert sources(read(midi([named("Lento"), fiddle, *key(60)]))) == ["Fiddle"]

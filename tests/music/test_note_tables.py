@@ -272,3 +272,14 @@ def test_any_text_gives_notes_or_a_refusal(read, start, pieces):
     except InputError:
         return
     assert all(12 <= note.pitch <= 127 and 0 <= note.start <= note.end for note in notes)
+
+
+@pytest.mark.parametrize("rows", ["\t", " ", ",", ";"])
+@pytest.mark.parametrize("titles", [",", ", ", "\t", " "])
+def test_numpy_writes_the_header_with_other_separators_than_the_rows(titles, rows, tmp_path):
+    header = titles.join(["onset", "offset", "note", "velocity"])
+    table = [[0.5, 1, 60, 80], [1, 1.5, 64, 70]]
+    np.savetxt(tmp_path / "notes", table, delimiter=rows, header=f"A title\n{header}")
+    notes = read_score(tmp_path / "notes")
+    assert notes == (Note(60, 0.5, 1), Note(64, 1, 1.5))
+    assert [note.velocity for note in notes] == [80, 70]

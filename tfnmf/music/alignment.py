@@ -62,33 +62,35 @@ def align(notes: Sequence[Note], magnitudes: Array) -> Alignment:
     fraction = (detuning(magnitudes) - mean_fraction(pitches) + 0.5) % 1 - 0.5
     tunings = [fraction + whole for whole in (0, -1, 1)] if len(pitches) else [0.0]
     size = max(_COARSE, math.sqrt(len(magnitudes) * len(written.values) / _PAIRS))
-    coarse = {x: recording_features(magnitudes, x).pooled(size) for x in tunings}
+    coarse = {x: recording_features(magnitudes, x).pool(size) for x in tunings}
     tuning, stretch, rough = _search(coarse, written, size)
-    backwards = _search({tuning: coarse[tuning]}, written.reversed(), size)[2]
+    backwards = _search({tuning: coarse[tuning]}, written.reverse(), size)[2]
     chance = min(1, max(backwards.gain, 0) / max(rough.gain, 1e-9))
 
     heard, scale = recording_features(magnitudes, tuning), _slope(rough, _PHRASE / size / STEP)
     stretch *= scale
     stretched = score_features(notes, origin, stretch)
-    path = _refined(rough, size, scale, heard, stretched)
-    seconds = STEP * (heard.sounding * stretched.sounding[path.places])[path.places >= 0].sum()
+    path = _refine_path(rough, size, scale, heard, stretched)
+    seconds = (
+        STEP * (heard.sounding * stretched.sounding[path.positions])[path.positions >= 0].sum()
+    )
     found = path.gain >= _LEAST_GAIN
     doubtful = not found or (chance > _BY_CHANCE and path.gain < _CLEAR_MATCH * seconds)
-    gains = gains_along(heard, stretched, path.places)
+    gains = gains_along(heard, stretched, path.positions)
 
     if doubtful:
         heard = recording_features(magnitudes, tunings[0])
-    places = np.arange(len(magnitudes)) - round(min(origin / STEP, 1e12))
-    given = gains_along(heard, written, places)
+    positions = np.arange(len(magnitudes)) - round(min(origin / STEP, 1e12))
+    given = gains_along(heard, written, positions)
     given_fit = _keeps_up(given, gains, path, chance)
     better = found and not given_fit
     if doubtful and not given_fit:
         # The search is little to go by, so ask whether the given times beat the same times shifted.
-        others = np.array([gains_along(heard, written, places + x).sum() for x in _SHIFTS])
+        others = np.array([gains_along(heard, written, positions + x).sum() for x in _SHIFTS])
         lead = (given.sum() - others.mean()) / (others.std() + 1e-9)
         given_fit = bool(lead > _PROOF and given.sum() > others.max())
         better = bool(found and lead < _HINT and (chance < _NO_EVIDENCE or not len(pitches)))
-    played, missing = _moved(notes, path, origin, stretch) if found else ((), len(notes))
+    played, missing = _move_notes(notes, path, origin, stretch) if found else ((), len(notes))
     return Alignment(
         played,
         missing,
@@ -105,7 +107,7 @@ def _search(
     heard: dict[float, Features], written: Features, size: float
 ) -> tuple[float, float, Path]:
     """The best tuning and overall stretch, with its path in frames of `size`."""
-    scores = ((float(stretch), written.pooled(size / stretch)) for stretch in _STRETCHES)
+    scores = ((float(stretch), written.pool(size / stretch)) for stretch in _STRETCHES)
     found = (
         (tuning, stretch, best_path(features, score, size * STEP))
         for stretch, score in scores
@@ -118,20 +120,20 @@ def _slope(path: Path, frames: float) -> float:
     """The recording's frames for one of the score's: the median over spans of so many."""
     span = max(8, round(frames))
     steps = np.concatenate(
-        [path.places[x][span:] - path.places[x][:-span] for x in path.passages()]
+        [path.positions[x][span:] - path.positions[x][:-span] for x in path.passages()]
     )
     return float(np.clip(span / max(np.median(steps), 1), 0.5, 2)) if len(steps) else 1.0
 
 
-def _refined(path: Path, size: float, scale: float, heard: Features, written: Features) -> Path:
-    """Search in ever finer frames near a path. scale: turns its places into those of `written`."""
+def _refine_path(path: Path, size: float, scale: float, heard: Features, written: Features) -> Path:
+    """Search in ever finer frames near a path. scale: from its positions to those of `written`."""
     while size > 1:
         finer = size / _FINER if size > 1.5 * _FINER else 1
-        audio, score = (x.pooled(finer) if finer > 1 else x for x in (heard, written))
-        known = (path.places != NOWHERE).nonzero()[0]
+        audio, score = (x.pool(finer) if finer > 1 else x for x in (heard, written))
+        known = (path.positions != NOWHERE).nonzero()[0]
         now = (np.arange(len(audio.values)) + 0.5) * finer / size - 0.5  # in the coarser frames
         nearest = known[np.interp(now, known, np.arange(len(known))).round().astype(int)]
-        centres = ((path.places[nearest] + 0.5) * scale + now - nearest) * size / finer
+        centres = ((path.positions[nearest] + 0.5) * scale + now - nearest) * size / finer
         reach = round(max(_BAND / STEP, 4 * size) / finer)
         path = best_path(audio, score, finer * STEP, centres.astype(int) - reach, 2 * reach)
         size, scale = finer, 1
@@ -146,12 +148,12 @@ def _keeps_up(given: Array, aligned: Array, path: Path, chance: float) -> bool:
     best = max(aligned[frames].sum() for frames in path.passages())
     edges = np.arange(0, len(given), round(_PHRASE / STEP / 2))
     lost = np.add.reduceat(np.where(given != 0, aligned - given, 0), edges)
-    usual = aligned.sum() / (path.places != NOWHERE).sum() * _PHRASE / STEP
+    usual = aligned.sum() / (path.positions != NOWHERE).sum() * _PHRASE / STEP
     worst = np.convolve(lost, [1, 1]).max()
     return bool(given.sum() > (1 - 0.4 * max(chance, 0.2)) * best > 0 and worst < 0.6 * usual)
 
 
-def _moved(
+def _move_notes(
     notes: Sequence[Note], path: Path, origin: float, stretch: float
 ) -> tuple[tuple[Note, ...], int]:
     """The notes of each passage at the recording's times, and how many are in none."""
@@ -159,14 +161,14 @@ def _moved(
     margin = _MARGIN / STEP
     played: list[tuple[int, list[float]]] = []
     for frames in path.passages():
-        places = path.places[frames]
+        positions = path.positions[frames]
         # Where the path waits, a note starts as it goes on. The two margins keep the tempo.
-        last = np.diff(places, append=places[-1] + 1) > 0
-        known = np.r_[places[0] - margin, places[last], places[-1] + margin]
+        last = np.diff(positions, append=positions[-1] + 1) > 0
+        known = np.r_[positions[0] - margin, positions[last], positions[-1] + margin]
         times = STEP * np.r_[frames[0] - margin, frames[last], frames[-1] + margin]
-        inside = (starts < known[-1]) & ((starts >= known[0]) | (ends > places[0] + margin))
+        inside = (starts < known[-1]) & ((starts >= known[0]) | (ends > positions[0] + margin))
         moved = np.interp([starts[inside], ends[inside]], known, times).T
-        moved = moved.clip(0, STEP * (len(path.places) - 1)).round(3)
+        moved = moved.clip(0, STEP * (len(path.positions) - 1)).round(3)
         played += zip(inside.nonzero()[0].tolist(), moved.tolist(), strict=True)
     missing = len(notes) - len({index for index, _ in played})
     return tuple(replace(notes[i], start=a, end=b) for i, (a, b) in sorted(played)), missing

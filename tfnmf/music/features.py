@@ -19,7 +19,7 @@ STEP = 256 / 11025
 """Seconds between frames."""
 
 _PITCHES = np.arange(24, 108)  # whole octaves
-_BEGUN = slice(-len(_PITCHES), None)  # the onsets among a frame's values
+_ONSET_COLUMNS = slice(-len(_PITCHES), None)
 _HZ = np.arange(513) * (11025 / 1024)
 _HARMONICS = np.arange(1, 13)
 _RANGE = 20  # Partials count from about this far below a frame's strongest.
@@ -35,15 +35,15 @@ class Features:
     sounding: Array  # [T], from 0 in silence to 1
     onsets: Array  # [T], the product that a frame's onsets have with themselves
 
-    def pooled(self, frames: float) -> "Features":
+    def pool(self, frames: float) -> "Features":
         """Means over so many frames each, which need not be whole."""
         edges = np.arange(0, len(self.values) - 0.5, frames).round().astype(int)
         sizes = np.diff(edges, append=len(self.values)).clip(1).astype(np.float32)
         values = np.add.reduceat(self.values, edges) / sizes[:, None]
-        onsets = np.square(values[:, _BEGUN]).sum(1)
+        onsets = np.square(values[:, _ONSET_COLUMNS]).sum(1)
         return Features(values, np.add.reduceat(self.sounding, edges) / sizes, onsets)
 
-    def reversed(self) -> "Features":
+    def reverse(self) -> "Features":
         return Features(self.values[::-1], self.sounding[::-1], self.onsets[::-1])
 
 
@@ -87,12 +87,12 @@ def score_features(notes: Sequence[Note], origin: float, stretch: float) -> Feat
         limits[sound] = first if len(age) > 3 else limits[sound]
     spectra = np.stack([_spectrum(*sound) for sound in sounds]).astype(np.float32)
     roll = gaussian_filter1d(np.stack(list(rolls.values()), 1), 0.8, axis=0, mode="constant")
-    bands, pitched = spectra @ _semitone_bank(0), np.array([not struck for _, struck in sounds])
+    bands, pitched = spectra @ _semitone_bank(0), np.array([not drum for _, drum in sounds])
     whole = _features(roll @ bands)
     if pitched.all():
         return whole
     tones = _features((roll * pitched) @ bands)  # Of a drum, only the onset is known.
-    tones.values[:, _BEGUN] = whole.values[:, _BEGUN]
+    tones.values[:, _ONSET_COLUMNS] = whole.values[:, _ONSET_COLUMNS]
     return Features(tones.values, tones.sounding, whole.onsets)
 
 
@@ -100,8 +100,8 @@ def _sound(note: Note) -> tuple[float, bool]:
     return round(4 * note.pitch) / 4, note.drum
 
 
-def _spectrum(pitch: float, struck: bool) -> Array:
-    if struck:
+def _spectrum(pitch: float, drum: bool) -> Array:
+    if drum:
         return 0.5 / (1 + (_HZ / 120) ** 2) if pitch in _BASS_DRUMS else 0.1 / (1 + _HZ / 1000)
     partials = 440 * 2 ** ((pitch - 69) / 12) * _HARMONICS
     return np.exp(-0.5 * ((_HZ[:, None] - partials) / (0.8 * _HZ[1])) ** 2) @ (1 / _HARMONICS)

@@ -32,7 +32,7 @@ _ADD_HEADER = "add a header such as start,end,pitch (other titles: duration, hz,
 
 @dataclass(frozen=True)
 class Layout:
-    """The place of each field in a row, and its unit."""
+    """The position of each field in a row, and its unit."""
 
     pitch: int = 0
     start: int = 1
@@ -162,7 +162,7 @@ def _doubts(reading: Layout, values: list[np.ndarray], units: list[list[str]]) -
         not follows,
         reading.end < reading.start,
         bool(set(passed) - {reading.pitch, reading.start, reading.end}),
-        # Velocities come after the pitch's usual places, and after Hz.
+        # Velocities come after the pitch's usual positions, and after Hz.
         reading.pitch > 2 and (units[0] == ["whole"] or ["hz"] in units[1:3]),
         unit == "whole" and _like_velocities(pitches),
     )

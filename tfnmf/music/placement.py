@@ -55,7 +55,7 @@ def place(notes: Sequence[Note], magnitudes: Array, mode: bool | str, free: int 
         raise _too_late(len(notes), len(notes), seconds)
 
     if found and found.notes and (mode is True or (mode and found.better)):
-        played, missing, remark = found.notes, found.missing, _how_aligned(found)
+        played, missing, remark = found.notes, found.missing, _describe_alignment(found)
         warnings = _doubts(found, notes)
     else:
         played, missing = tuple(inside), len(notes) - len(inside)
@@ -72,7 +72,9 @@ def place(notes: Sequence[Note], magnitudes: Array, mode: bool | str, free: int 
     heard = {note.stem for note in played}
     if absent := [x for x in dict.fromkeys(note.source for note in notes) if x and x not in heard]:
         warnings.append(f"the recording holds no notes of {', '.join(absent)}")
-    if not free and (bare := _uncovered(played, magnitudes)) > max(_RINGING, 0.1 * seconds):
+    if not free and (bare := _seconds_without_notes(played, magnitudes)) > max(
+        _RINGING, 0.1 * seconds
+    ):
         warnings.append(
             f"the score has no notes for {bare:.0f} s of sound, which all stems share equally; "
             "free=16 gives that a stem of its own"
@@ -84,7 +86,7 @@ def place(notes: Sequence[Note], magnitudes: Array, mode: bool | str, free: int 
     return Placement(played, tuning, remarks, warnings)
 
 
-def _uncovered(notes: Sequence[Note], magnitudes: Array) -> float:
+def _seconds_without_notes(notes: Sequence[Note], magnitudes: Array) -> float:
     """The seconds in which the recording is within 20 dB of its loudest, and no note sounds."""
     levels = magnitudes.max(1)
     bare = levels > 0.1 * levels.max()
@@ -93,7 +95,7 @@ def _uncovered(notes: Sequence[Note], magnitudes: Array) -> float:
     return STEP * int(bare.sum())
 
 
-def _how_aligned(found: Alignment) -> str:
+def _describe_alignment(found: Alignment) -> str:
     first, last = min(x.start for x in found.notes), max(x.end for x in found.notes)
     passages = f", in {found.passages} passages" if found.passages > 1 else ""
     return (

@@ -11,12 +11,18 @@ from typing import Any
 from tfnmf.errors import InputError
 from tfnmf.music.instruments import is_drum
 from tfnmf.music.layout import inferred_layout
-from tfnmf.music.notes import MAX_NOTES, Note, as_text, check_count
-from tfnmf.music.tables import Table, decoded, is_json, json_rows, text_table
+from tfnmf.music.notes import MAX_NOTES, Note, as_text, check_count, digest_notes
+from tfnmf.music.tables import Table, decode_text, is_json, json_rows, text_table
 from tfnmf.music.titles import titled_layout
 
 MAX_BYTES = 20_000_000
 MAX_COLUMNS = 64
+
+
+class _MidiNotes(tuple[Note, ...]):
+    """Notes that keep their file's bytes, for `reading_with_digest`."""
+
+    data: bytes
 
 
 def read_score(path: str | os.PathLike[str]) -> tuple[Note, ...]:
@@ -25,15 +31,15 @@ def read_score(path: str | os.PathLike[str]) -> tuple[Note, ...]:
         with Path(path).expanduser().open("rb") as file:
             data = file.read(MAX_BYTES + 1)
         if data.startswith(b"MThd") or (data.startswith(b"RIFF") and data[8:12] == b"RMID"):
-            from tfnmf.music.midi import midi_notes
-
-            return _tidied(midi_notes(data), by_name=False)
+            notes = _MidiNotes(_read_midi(data))
+            notes.data = data
+            return notes
         if len(data) > MAX_BYTES:
             raise InputError(f"it is larger than {MAX_BYTES // 10**6} MB")
-        text = decoded(data)
+        text = decode_text(data)
         if is_json(text):
-            return _tidied(_listed(json_rows(text), documented=False))
-        return _tidied(_notes(text_table(text), "line"))
+            return _tidy(_notes_of_rows(json_rows(text), documented=False))
+        return _tidy(_notes_of_table(text_table(text), "line"))
     except OSError as error:
         raise InputError(f"cannot read the score {path}: {error.strerror}") from None
     except (ValueError, csv.Error, RecursionError) as error:
@@ -44,12 +50,28 @@ def as_notes(score: Any) -> tuple[Note, ...]:
     """Notes from a file, a DataFrame, Notes, rows (pitch, start, end[, source]) or mappings."""
     if isinstance(score, str | os.PathLike):
         return read_score(score)
+    if isinstance(score, _MidiNotes):
+        return score
     if isinstance(score, Sequence) and all(isinstance(row, Note) for row in score):
-        return _tidied(score, by_name=False)
-    return _tidied(_listed(score, documented=True))
+        return _tidy(score, by_name=False)
+    return _tidy(_notes_of_rows(score, documented=True))
 
 
-def _listed(score: Any, documented: bool) -> list[Note]:
+def reading_with_digest(notes: Sequence[Note], digest: str) -> Sequence[Note]:
+    """The notes, or the literal reading of their MIDI file if a folder was begun with that."""
+    if isinstance(notes, _MidiNotes) and digest_notes(notes) != digest:
+        literal = _read_midi(notes.data, literal=True)
+        return literal if digest_notes(literal) == digest else notes
+    return notes
+
+
+def _read_midi(data: bytes, literal: bool = False) -> tuple[Note, ...]:
+    from tfnmf.music.midi import midi_notes  # Only a MIDI file should cost mido's import.
+
+    return _tidy(midi_notes(data, literal), by_name=False)
+
+
+def _notes_of_rows(score: Any, documented: bool) -> list[Note]:
     if (named := _named_columns(score)) is not None:
         turned = zip_longest(*named.values())
         titled = any(isinstance(title, str) for title in named)
@@ -70,7 +92,7 @@ def _listed(score: Any, documented: bool) -> list[Note]:
         table.rows.append(cells)
         table.lines.append(number)
     for table in shapes.values():
-        notes.update(zip(table.lines, _notes(table, "note", documented), strict=True))
+        notes.update(zip(table.lines, _notes_of_table(table, "note", documented), strict=True))
     return [notes[number] for number in sorted(notes)]
 
 
@@ -98,7 +120,7 @@ def _titles_and_cells(row: Any, number: int) -> tuple[list[str] | None, list[Any
     return None, cells
 
 
-def _notes(table: Table, unit: str, documented: bool = False) -> list[Note]:
+def _notes_of_table(table: Table, unit: str, documented: bool = False) -> list[Note]:
     if not table.rows:
         return []
     titles = table.titles and table.titles[:MAX_COLUMNS]
@@ -119,7 +141,7 @@ def _notes(table: Table, unit: str, documented: bool = False) -> list[Note]:
     return notes
 
 
-def _tidied(notes: Sequence[Note], by_name: bool = True) -> tuple[Note, ...]:
+def _tidy(notes: Sequence[Note], by_name: bool = True) -> tuple[Note, ...]:
     """Sources that differ only in case take their first spelling.
 
     by_name: the notes of a source with a drum's name become hits.

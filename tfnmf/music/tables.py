@@ -25,7 +25,7 @@ class Table:
     lines: list[int]  # of each row
 
 
-def decoded(data: bytes) -> str:
+def decode_text(data: bytes) -> str:
     try:
         text = data.decode(unicode_encoding(data))
     except UnicodeDecodeError:
@@ -53,12 +53,12 @@ def json_rows(text: str) -> Any:
             raise
         return [json.loads(line) for line in text.splitlines() if as_text(line)]
     try:
-        return _unwrapped(content) if isinstance(content, Mapping) else content
+        return _rows_within(content) if isinstance(content, Mapping) else content
     except (TypeError, KeyError, AttributeError):
         raise InputError("found no list of notes in it") from None
 
 
-def _unwrapped(content: Mapping[str, Any]) -> Any:
+def _rows_within(content: Mapping[str, Any]) -> Any:
     if "notes" in content:
         return content["notes"]
     if "tracks" in content:
@@ -82,20 +82,34 @@ def text_table(text: str) -> Table:
     every = text.splitlines()
     check_count(sum(map(bool, every)) - _HEADER_WITHIN)
     lines = [(number, line.strip(" ")) for number, line in enumerate(every, 1) if _is_row(line)]
-    for place, (_, line) in enumerate(lines[:_HEADER_WITHIN]):
+    for index, (_, line) in enumerate(lines[:_HEADER_WITHIN]):
         for delimiter in _DELIMITERS:
-            cells = _cells(line, delimiter)
-            if _is_header(cells, delimiter, lines[place + 1 : place + 2]):
-                return _below(cells, lines[place + 1 :], delimiter)
+            cells, rows = _cells(line, delimiter), lines[index + 1 :]
+            if _is_comment(line):
+                # numpy.savetxt writes a header as it was given, whatever separates the rows.
+                titles = _cells(re.sub(r"^[#%/]+\s*", "", line), delimiter)
+                if count_known(titles) >= 3 and (found := _delimiter_of(rows, len(titles))):
+                    return _table_of(titles, rows, found)
+            if _is_header(cells, delimiter, rows[:1]):
+                return _table_of(cells, rows, delimiter)
             if not _is_comment(line) and _is_note(cells):
                 # From the first line as wide, lest a faulty first note pass for a title.
                 wide = (i for i, (_, x) in enumerate(lines) if _is_note(_cells(x, delimiter), 1))
-                return _below(None, lines[place if delimiter == " " else next(wide) :], delimiter)
+                return _table_of(
+                    None, lines[index if delimiter == " " else next(wide) :], delimiter
+                )
     if len(lines) > 2 and re.fullmatch(r"[-+\d.eE]+[\s,;]+[-+\d.eE]+", lines[2][1]):
         raise InputError("it has two columns, like a pitch track; notes need pitch, start and end")
     if lines:
         raise InputError("found no columns pitch, start and end")
     return Table(None, [], [])
+
+
+def _delimiter_of(lines: list[tuple[int, str]], width: int) -> str | None:
+    """The one that parts the first row into a note of so many cells."""
+    first = next((line for _, line in lines if not _is_comment(line)), "")
+    rows = {delimiter: _cells(first, delimiter) for delimiter in _DELIMITERS}
+    return next((x for x, cells in rows.items() if len(cells) == width and _is_note(cells)), None)
 
 
 def _is_header(cells: list[str], delimiter: str, following: list[tuple[int, str]]) -> bool:
@@ -110,7 +124,7 @@ def _is_note(cells: list[str], numbers: int = 3) -> bool:
     return len(cells) >= 3 and sum(values) >= numbers
 
 
-def _below(titles: list[str] | None, lines: list[tuple[int, str]], delimiter: str) -> Table:
+def _table_of(titles: list[str] | None, lines: list[tuple[int, str]], delimiter: str) -> Table:
     table = Table(titles, [], [])
     for number, line in lines:
         cells = _cells(line, delimiter)

@@ -43,7 +43,7 @@ class _Title:
 
 
 @lru_cache(maxsize=1024)
-def _parsed(title: str) -> _Title:
+def _parse_title(title: str) -> _Title:
     """The plain title behind spellings such as "Onset (s)", "startTime" and "pitch_midi"."""
     spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", as_text(title)).lower()
     spaced = re.sub(r"\b(start|end|onset|offset|midi)(?=time|pitch|note)", r"\1 ", spaced)
@@ -59,11 +59,11 @@ def _parsed(title: str) -> _Title:
 
 
 def count_known(titles: Iterable[str]) -> int:
-    return len({_parsed(title).name for title in titles} & _KNOWN)
+    return len({_parse_title(title).name for title in titles} & _KNOWN)
 
 
 def titled_layout(titles: Sequence[str], columns: Sequence[Sequence[Any]]) -> Layout:
-    parsed = [_parsed(title) for title in titles]
+    parsed = [_parse_title(title) for title in titles]
     found = {
         field: [i for name in names for i, title in enumerate(parsed) if title.name == name]
         for field, names in _TITLES.items()
@@ -134,7 +134,7 @@ def _warn_of_names(columns: Mapping[str, Sequence[Any]]) -> None:
     for title, cells in columns.items():
         values = {as_text(cell) for cell in cells if isinstance(cell, str)} - {""}
         few_words = 1 < len(values) <= _MOST_LABELS and all(x[0].isalpha() for x in values)
-        unknown = _parsed(title).name not in _KNOWN and "id" not in _parsed(title).words
+        unknown = _parse_title(title).name not in _KNOWN and "id" not in _parse_title(title).words
         if few_words and unknown and _are_words(values):
             warnings.warn(
                 f"the score's column {title!r} is not used, so each pitch gets a stem; "

@@ -1,4 +1,4 @@
-"""Dynamic time warping that gives each frame of a recording a place in a score, or none."""
+"""Dynamic time warping that gives each frame of a recording a position in a score, or none."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from tfnmf.music.features import Array, Features
 
 NOWHERE = -1
 
-_MOVES = np.array([1, 0, 2, 3])  # places a frame; ties go to the first
-_RUBATO = 0.08  # The cost in each frame of each place that a move differs from 1.
+_MOVES = np.array([1, 0, 2, 3])  # positions a frame; ties go to the first
+_RUBATO = 0.08  # The cost in each frame of each position that a move differs from 1.
 _CHANCE = 0.08  # What notes must gain in a frame to be better than none.
 _JUMP = 1.5  # The cost of leaving the score and coming back, in seconds of a perfect match.
 _EDGE = 0.15  # The reward for starting at its start, or ending at its end, in the same unit.
@@ -19,23 +19,23 @@ _ROWS = 64  # frames whose gains are computed at once
 
 @dataclass(frozen=True)
 class Path:
-    places: Array  # [T], a frame of the score or NOWHERE
+    positions: Array  # [T], a frame of the score or NOWHERE
     entries: Array  # [T], true where a passage begins
     gain: float  # in seconds of a perfect match
 
     def passages(self) -> list[Array]:
         """The frames of each stretch in which the recording follows the score."""
-        pieces = np.split(np.arange(len(self.places)), self.entries.nonzero()[0])[1:]
-        return [frames[self.places[frames] != NOWHERE] for frames in pieces]
+        pieces = np.split(np.arange(len(self.positions)), self.entries.nonzero()[0])[1:]
+        return [frames[self.positions[frames] != NOWHERE] for frames in pieces]
 
 
-def gains_along(heard: Features, written: Features, places: Array) -> Array:
-    """What each frame gains at its place [T]: nothing outside the score."""
-    inside = (places >= 0) & (places < len(written.values))
-    places, mean = places * inside, _mean(written)
-    alike = np.einsum("td,td->t", heard.values, written.values[places])
-    expected = (heard.values @ mean + _CHANCE) * written.sounding[places]
-    return inside * (alike - expected - 0.5 * written.onsets[places])
+def gains_along(heard: Features, written: Features, positions: Array) -> Array:
+    """What each frame gains at its position [T]: nothing outside the score."""
+    inside = (positions >= 0) & (positions < len(written.values))
+    positions, mean = positions * inside, _mean(written)
+    alike = np.einsum("td,td->t", heard.values, written.values[positions])
+    expected = (heard.values @ mean + _CHANCE) * written.sounding[positions]
+    return inside * (alike - expected - 0.5 * written.onsets[positions])
 
 
 def best_path(
@@ -43,7 +43,7 @@ def best_path(
 ) -> Path:
     """The path with the greatest gain (Viterbi's algorithm), for frames of `step` seconds.
 
-    With `lowest` [T], frame t has only the `width` places from lowest[t], so memory is linear.
+    With `lowest` [T], frame t has only the `width` positions from lowest[t], so memory is linear.
     """
     frames, length = len(heard.values), len(written.values)
     width = min(width or length, length)
@@ -76,16 +76,16 @@ def best_path(
         if leaving[best := leaving.argmax()] > outside:
             outside, exits[frame] = leaving[best], low + best
 
-    places, entries, place = np.full(frames, NOWHERE), np.zeros(frames, bool), NOWHERE
+    positions, entries, position = np.full(frames, NOWHERE), np.zeros(frames, bool), NOWHERE
     for frame in reversed(range(frames)):
-        places[frame] = place = exits[frame] if place == NOWHERE else place
-        if place != NOWHERE:
-            move = moves[frame, place - lowest[frame]]
+        positions[frame] = position = exits[frame] if position == NOWHERE else position
+        if position != NOWHERE:
+            move = moves[frame, position - lowest[frame]]
             entries[frame] = move >= first_entry
             if move == first_entry:
                 break
-            place = NOWHERE if move == later_entry else place - _MOVES[move]
-    return Path(places, entries, float(outside * step))
+            position = NOWHERE if move == later_entry else position - _MOVES[move]
+    return Path(positions, entries, float(outside * step))
 
 
 def _mean(written: Features) -> Array:
@@ -94,7 +94,7 @@ def _mean(written: Features) -> Array:
 
 
 def _gains(heard: Features, written: Features, lowest: Array, width: int) -> Iterator[Array]:
-    """`gains_along`, for each frame's places."""
+    """`gains_along`, for each frame's positions."""
     expected = heard.values @ _mean(written) + _CHANCE
     cuts = np.union1d(
         np.arange(0, len(lowest), _ROWS), 1 + (abs(np.diff(lowest)) > width).nonzero()[0]
