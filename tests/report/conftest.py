@@ -6,7 +6,7 @@ import pytest
 
 import tfnmf
 from tests.recordings import RATE
-from tfnmf.audio import save_audio, save_stems, spectrogram, stream_stems
+from tfnmf.audio import AudioFile, save_audio, save_stems, spectrogram, stream_stems
 from tfnmf.report.contents import FitCharts
 
 LINEAR = tfnmf.STFT(512, 256, power=1, sample_rate=RATE)
@@ -34,8 +34,8 @@ CASES = {
 }
 
 
-def draw(*arguments, **keywords):
-    return FitCharts(*arguments, **keywords).page_contents()
+def draw(fit, V=None, recording=None, **keywords):
+    return FitCharts(fit, V, recording and AudioFile(recording), **keywords).page_contents()
 
 
 def texts(page, selector):

@@ -48,7 +48,7 @@ def planted(sounds, gains, **info):
 )
 def test_a_component_is_named_by_its_sound(sound, name):
     (row,) = draw(planted([sound], [1.0])).components
-    assert (row.name, row.note) == (name, "component 0")
+    assert (row.name, row.subtitle) == (name, "component 0")
 
 
 @pytest.mark.parametrize("labels", [None, ["bassoon G2"] * 2 + ["flute A4", "bassoon C3"]])
@@ -61,7 +61,7 @@ def test_sources_hold_their_notes_and_count_the_silent(labels):
     assert "flute (50%) and bassoon (50%)" in contents.findings[0]
     flute, bassoon = contents.sources
     assert (flute.count, bassoon.count) == ("1 component", "3 components, 1 silent")
-    assert [(row.name, row.note) for row in (*flute.parts, *bassoon.parts)] == [
+    assert [(row.name, row.subtitle) for row in (*flute.parts, *bassoon.parts)] == [
         ("flute A4", "component 2"),
         ("bassoon G2", "components 0 and 1"),
     ]
@@ -104,7 +104,7 @@ def test_a_stem_says_how_it_is_balanced(tmp_path):
     sound = tfnmf.load_audio(stems["component_0"])[0]
     save_audio(tmp_path / "panned.wav", sound * torch.tensor([[0.5], [1]]), RATE)
     contents = draw(fit, stems={"panned": tmp_path / "panned.wav", "mono": stems["component_1"]})
-    assert [row.note for row in contents.sources] == ["6 dB louder on the right", ""]
+    assert [row.subtitle for row in contents.sources] == ["6 dB louder on the right", ""]
     assert describe_balance(np.array([1.0, 0])) == "only on the left"
     assert describe_balance(np.array([1.0, 3, 1])) == "loudest in channel 2"
 

@@ -5,8 +5,11 @@ import pytest
 
 import tfnmf
 from tests.report.conftest import texts
-from tfnmf.audio import save_audio
+from tfnmf.audio import AudioFile, save_audio
 from tfnmf.report import write_report
+from tfnmf.report.charts import Axis, Chart, Curve
+from tfnmf.report.player_page import write_player_page
+from tfnmf.report.previews import preview_input
 
 RATE, SECONDS = 8000, 60
 NAMES = ("low", "middle", "high")
@@ -120,3 +123,30 @@ def test_a_missing_stem_is_named_and_the_others_play(browser, tmp_path):
     browser.click("#play")
     browser.wait_for_function(f"{STEMS}.slice(1).every(a => a.currentTime > 0.1)", timeout=20_000)
     browser.goto("about:blank")
+
+
+def test_a_page_without_a_fit_has_the_same_player(visit, desk):
+    folder, ramp = desk.parent, np.array([0.0, SECONDS])
+    chart = Chart("Ramp", Axis("s", *ramp), Axis("", *ramp), [Curve(ramp, ramp, "#000000")])
+    write_player_page(
+        [folder / "sub" / "b.html"],
+        title="<b>",
+        findings=["One ramp."],
+        charts=[chart],
+        sounds={
+            "file": folder / "low.wav",
+            "copy": preview_input(AudioFile(folder / "mix.wav"), 4),
+        },
+        files={"The mix": folder / "mix.wav"},
+        index=desk,
+    )
+    page = visit(folder / "sub" / "b.html")
+    assert texts(page, "h1, .lede, .strip h3") == ["<b>", "One ramp.", "file", "copy"]
+    assert "plays the first 4 s" in page.inner_text(".transport")
+    assert page.get_by_text("The mix").evaluate("a => a.href") == (folder / "mix.wav").as_uri()
+    press(page, "copy", "Solo")
+    assert gains(page) == [0, 1]
+    page.locator(".playable").click()
+    page.wait_for_function(f"{STEMS}[0].currentTime > {SECONDS / 2}")
+    page.get_by_text("All recordings").click()
+    page.wait_for_url(desk.as_uri())

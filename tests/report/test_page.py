@@ -38,7 +38,7 @@ def test_names_stay_text(visit, tmp_path):
     write_report(pages, fit, stems=odd, groups=[[0, 1]])
     for path in pages:
         page = visit(path)
-        for selector in ("h1", "pre", ".note", "h3", "details h3", ".lede + p"):
+        for selector in ("h1", "pre", ".warning", "h3", "details h3", ".lede + p"):
             assert texts(page, selector)[0] == AWKWARD
         assert len(durations(page)) == 2
 
@@ -110,6 +110,6 @@ def test_without_audio_the_rest_is_shown(visit, tmp_path):
     for message, shown in pages.items():
         write_report(tmp_path / "report.html", shown)
         page = visit(tmp_path / "report.html")
-        assert message in page.inner_text(".note")
+        assert message in page.inner_text(".warning")
         assert texts(page, "figcaption b")[0] == "Model"
         assert durations(page) == []

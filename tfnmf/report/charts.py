@@ -153,7 +153,7 @@ class Row:
     centroid: float = math.nan  # its pitch or else its spectrum's centre, on the frequency axis
     entry: float = math.nan  # when a tenth of it has sounded, on the time axis
     stem: str | None = None
-    note: str = ""
+    subtitle: str = ""
     parts: Sequence["Row"] = ()  # a source's components that are drawn
     count: str = ""  # of a source's components, such as "48 components, 3 silent"
 
@@ -168,4 +168,4 @@ class PageContents:
     sources: Sequence[Row]
     components: Sequence[Row]  # those that are in no source
     findings: Sequence[str]  # sentences
-    notes: Sequence[str]  # on what is missing
+    warnings: Sequence[str]  # on what is missing

@@ -52,10 +52,10 @@ class Grouping:
     def __init__(self, fit: Fit, groups: Mapping[str, list[int]]) -> None:
         count = fit.n_components
         self.owners = {index: name for name, group in groups.items() for index in group}
-        plain = all(name.startswith("component_") and len(g) == 1 for name, g in groups.items())
-        self.sources = {} if plain else groups
-        places = {index: n for n, group in enumerate(self.sources.values()) for index in group}
-        self.colours = [colour(places.get(index, index)) for index in range(count)]
+        one_each = all(name.startswith("component_") and len(g) == 1 for name, g in groups.items())
+        self.sources = {} if one_each else groups
+        source_of = {index: n for n, group in enumerate(self.sources.values()) for index in group}
+        self.colours = [colour(source_of.get(index, index)) for index in range(count)]
         self.names = [self.owners.get(index, f"component {index}") for index in range(count)]
         labels = info_entry(fit, "labels", list)
         self.labels = [str(label) for label in labels] if len(labels) == count else [""] * count
@@ -99,18 +99,18 @@ class RowBuilder:
         owned = {index for group in self._grouping.sources.values() for index in group}
         return [row for row in self._drawn if row.members[0] not in owned]
 
-    def sources(self, heard: Mapping[str, SpectrogramSummary]) -> list[Row]:
-        """A row a source. `heard` sums up the stems' files, so a row shows what it plays."""
+    def sources(self, stems: Mapping[str, SpectrogramSummary]) -> list[Row]:
+        """A row a source. `stems` sums up the stems' files, so a row shows what it plays."""
         grid, rows = self._model_charts.grid, []
-        total = sum(float(summary.energies.sum()) for summary in heard.values()) or 1
-        peak = max((float(summary.image.max()) for summary in heard.values()), default=0)
-        for place, (name, group) in enumerate(self._grouping.sources.items()):
+        total = sum(float(summary.energies.sum()) for summary in stems.values()) or 1
+        peak = max((float(summary.image.max()) for summary in stems.values()), default=0)
+        for number, (name, group) in enumerate(self._grouping.sources.items()):
             parts = [row for row in self._drawn if row.members[0] in group]
             left_out = {"silent": self.silent, "too quiet to draw": self.undrawn}
             counts = [f"{n} {why}" for why, some in left_out.items() if (n := len(some & {*group}))]
             count = ", ".join([count_of(len(group), "component"), *counts])
-            row = Row(name, colour(place), group, stem=name, parts=parts, count=count, share=0)
-            if summary := heard.get(name):
+            row = Row(name, colour(number), group, stem=name, parts=parts, count=count, share=0)
+            if summary := stems.get(name):
                 row = _with_summary(row, grid, summary, float(summary.energies.sum()) / total)
                 picture = grid.image_chart(
                     "Spectrogram", grid.decibels(summary.image, peak), DEPTH_DB
@@ -119,7 +119,7 @@ class RowBuilder:
                 scale = row.share / (self._share(group) or 1)
                 parts = [replace(part, share=scale * part.share) for part in parts]
                 row = replace(row, timelines=[picture, *row.timelines], parts=parts)
-                row = replace(row, note=describe_balance(summary.channels))
+                row = replace(row, subtitle=describe_balance(summary.channels))
             elif group:
                 row = _with_summary(row, grid, self._summarize(group), self._share(group))
             rows.append(row if self._model_charts.has_parts else replace(row, count=""))
@@ -155,9 +155,11 @@ class RowBuilder:
         )
         kind = grouping.labels[index] or found
         numbers = f"component{'s' * (len(members) > 1)} {join_words([*map(str, members)])}"
-        row = Row(kind or numbers, grouping.colours[index], members, note=numbers if kind else "")
+        row = Row(
+            kind or numbers, grouping.colours[index], members, subtitle=numbers if kind else ""
+        )
         if owner and not grouping.sources:
-            row = replace(row, name=owner, stem=owner, note=kind)
+            row = replace(row, name=owner, stem=owner, subtitle=kind)
         elif owner and kind and not grouping.labels[index]:
             row = replace(row, name=f"{owner} {kind}")
         if timed:

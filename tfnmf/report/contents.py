@@ -1,7 +1,6 @@
 """Everything that a page or a figure shows of a fit, from one pass over its frames."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -16,7 +15,8 @@ from tfnmf.engine import Fit
 from tfnmf.engine.inputs import as_tensor
 from tfnmf.engine.loop import CHECK_EVERY
 from tfnmf.errors import InputError
-from tfnmf.inputs.source import Source
+from tfnmf.inputs import PathLike
+from tfnmf.inputs.fitted import open_fitted
 from tfnmf.report.charts import Axis, Chart, Curve, PageContents, Row, colour
 from tfnmf.report.components import (
     DEPTH_DB,
@@ -24,7 +24,6 @@ from tfnmf.report.components import (
     Grouping,
     Groups,
     RowBuilder,
-    info_entry,
     named_groups,
 )
 from tfnmf.report.display_grid import DisplayGrid
@@ -36,8 +35,6 @@ from tfnmf.report.summaries import (
     summarize_spectrogram,
 )
 from tfnmf.report.wording import count_of, format_number, join_words
-
-PathLike = str | os.PathLike[str]
 
 MAX_ITEMS = 8
 
@@ -70,7 +67,7 @@ class FitCharts:
         self,
         fit: Fit,
         V: Tensor | None = None,
-        recording: PathLike | None = None,
+        recording: AudioFile | None = None,
         stems: Mapping[str, PathLike] | None = None,
         groups: Groups | None = None,
     ) -> None:
@@ -83,18 +80,18 @@ class FitCharts:
         self._grouping = Grouping(fit, named_groups(fit, list(self._stems), groups))
         self._model_charts = charts_for(fit, grid, self._grouping.colours)
         self._whole, self._summaries = summarize_model(fit, grid)
-        self._notes, heard = [], None
+        self._warnings, observed = [], None
         if V is not None:
             pieces = (V[:, span].cpu().double() / self._unit for span in grid.spans())
-            heard = summarize_spectrogram(
+            observed = summarize_spectrogram(
                 (p.nan_to_num(0, 0, 0).clamp_min(0) for p in pieces), grid
             )
         elif recording is not None and fit.frames:
             try:
-                heard = self._summarize(open_recording(recording, fit))
+                observed = self._summarize(recording)
             except InputError as error:
-                self._notes.append(f"The input is not shown. {error}.")
-        self.spectrograms = _spectrograms(grid, heard, self._whole) if fit.frames else []
+                self._warnings.append(f"The input is not shown. {error}.")
+        self.spectrograms = _spectrograms(grid, observed, self._whole) if fit.frames else []
         self.details, self.findings = self._model_charts.details(self._whole, self._grouping.names)
         self.cost = _cost_chart(fit)
 
@@ -126,37 +123,31 @@ class FitCharts:
     def page_contents(self) -> PageContents:
         """With a row for each source and component."""
         fit, rows = self._fit, RowBuilder(self._grouping, self._model_charts, self._summaries)
-        files = [(name, self._stems[name]) for name in self._grouping.sources if self._stems]
-        heard = {name: self._summarize(_check_length(AudioFile(path), fit)) for name, path in files}
-        sources, ungrouped, notes = rows.sources(heard), rows.ungrouped(), list(self._notes)
+        names = self._grouping.sources if self._stems else ()
+        stems = {name: self._summarize(AudioFile(self._stems[name])) for name in names}
+        sources, ungrouped, warnings = rows.sources(stems), rows.ungrouped(), list(self._warnings)
         if rows.undrawn and not sources:
-            notes.append(f"Only {MAX_ROWS} of the {fit.n_components} components are shown.")
+            warnings.append(f"Only {MAX_ROWS} of the {fit.n_components} components are shown.")
         findings = [_headline(fit, sources, ungrouped, len(rows.silent)), *self.findings]
         return PageContents(
-            self.spectrograms, self.details, self.cost, sources, ungrouped, findings, notes
+            self.spectrograms, self.details, self.cost, sources, ungrouped, findings, warnings
         )
 
     def _summarize(self, file: AudioFile) -> SpectrogramSummary:
         return summarize_recording(file, self._fit, self._grid, self._unit)
 
 
-def open_recording(path: PathLike, fit: Fit) -> AudioFile:
-    """What was fitted, which may be a part of the file at `path`."""
-    source = Source.from_info({"source": os.fspath(path), "item": info_entry(fit, "item", dict)})
-    return _check_length(source.open(), fit)
-
-
-def _check_length(file: AudioFile, fit: Fit) -> AudioFile:
-    """The file, if by its header it can be as long as the factors."""
-    if fit.stft is None:
-        raise InputError(f"{file.path}: these factors do not say which STFT made them")
-    rate = fit.stft.sample_rate or file.sample_rate
-    seconds, fitted = file.samples / file.sample_rate, fit.frames * fit.stft.hop / rate
-    # The headers of lossy and cut files give only a rough length.
-    slack = fit.stft.hop / rate + 0.2 + 0.1 * fitted
-    if abs(seconds - fitted) > slack and not fit.info.get("warning"):
-        raise InputError(f"{file.path} lasts {seconds:.1f} s, but the factors cover {fitted:.1f} s")
-    return file
+def find_recording(fit: Fit, path: PathLike | None = None) -> tuple[AudioFile | None, str]:
+    """The audio that was fitted, and what the page should say of it. A wrong `path` is refused."""
+    if fit.cost.ndim or not fit.frames or not (path or fit.info.get("source")):
+        return None, ""
+    try:
+        file = open_fitted(fit.info, fit.stft, fit.frames, path)
+    except InputError as error:
+        if path:
+            raise
+        return None, f"The input is not shown. {error}."
+    return file, "" if (file.warning or "") in str(fit.info.get("warning")) else f"{file.warning}."
 
 
 def _headline(fit: Fit, sources: Sequence[Row], ungrouped: Sequence[Row], silent: int) -> str:
@@ -173,14 +164,14 @@ def _headline(fit: Fit, sources: Sequence[Row], ungrouped: Sequence[Row], silent
     if len(ungrouped) == 1:
         return f"{count}."
     top = ungrouped[0]
-    name = f"{top.name} ({top.note})" if top.note else top.name
+    name = f"{top.name} ({top.subtitle})" if top.subtitle else top.name
     return f"{count}. The loudest is {name}, with {top.share:.0%} of the energy."
 
 
 def _spectrograms(
-    grid: DisplayGrid, heard: SpectrogramSummary | None, model: SpectrogramSummary
+    grid: DisplayGrid, observed: SpectrogramSummary | None, model: SpectrogramSummary
 ) -> list[Chart]:
-    images = ({"Input": heard.image} if heard else {}) | {"Model": model.image}
+    images = ({"Input": observed.image} if observed else {}) | {"Model": model.image}
     peak = max(float(image.max()) for image in images.values())
     levels = {title: grid.decibels(image, peak) for title, image in images.items()}
     # A matrix that is no spectrogram may span far less than audio does.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from tfnmf.engine import Fit
 from tfnmf.report.charts import COLOURMAP, Chart, Curve, Row
-from tfnmf.report.contents import FitCharts, batch_items
+from tfnmf.report.contents import FitCharts, batch_items, find_recording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,7 @@ def plot(fit: Fit, V: Any = None) -> dict[str, "Figure"]:
 
     figures = {}
     for index, (item, data) in batch_items(fit, V).items():
-        fit_charts = FitCharts(item, data, None if index else item.info.get("source"))
+        fit_charts = FitCharts(item, data, find_recording(fit)[0])
         figures[f"overview{index}"] = overview = _overview(fit_charts, pyplot.figure)
         overview.suptitle(repr(item).strip("<>"), fontsize=10, wrap=True)
         contents = fit_charts.page_contents()
@@ -70,7 +70,9 @@ def _rows(rows: Sequence[Row], new_figure: Callable[..., "Figure"]) -> "Figure":
     columns = 2 if rows[0].timelines else 1
     grid = figure.add_gridspec(len(rows) * depth, columns, width_ratios=[1, 2.2][:columns])
     for number, row in enumerate(rows):
-        about = ", ".join(filter(None, (row.note, f"{row.share:.1%}" * math.isfinite(row.share))))
+        about = ", ".join(
+            filter(None, (row.subtitle, f"{row.share:.1%}" * math.isfinite(row.share)))
+        )
         title = f"{row.name} ({about}): " if about else f"{row.name}: "
         for column, charts in enumerate((row.spectra, row.timelines)):
             for line, chart in enumerate(charts):

@@ -14,7 +14,7 @@ from tfnmf.report.html_charts import data_url
 from tfnmf.separation.split import Split
 
 SECONDS = 30.0
-_SECONDS_IN_ALL = 480.0
+SECONDS_IN_ALL = 480.0
 _COMPARED_SECONDS = 5
 _BIT_RATE = 64_000  # for each channel
 _MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
@@ -55,7 +55,7 @@ def _excerpt(file: AudioFile, span: slice) -> Tensor:
 
 def preview_input(file: AudioFile, seconds: float | None = None) -> Preview:
     blocks = (block[None] for block in file.blocks())
-    return _previews(blocks, file.sample_rate, seconds or _SECONDS_IN_ALL)[0]
+    return encode_previews(blocks, file.sample_rate, seconds or SECONDS_IN_ALL)[0]
 
 
 def preview_groups(file: AudioFile, fit: Fit, groups: Sequence[Sequence[int]]) -> list[Preview]:
@@ -65,11 +65,11 @@ def preview_groups(file: AudioFile, fit: Fit, groups: Sequence[Sequence[int]]) -
     split = Split.of_groups(fit, {str(n): group for n, group in enumerate([*groups, rest])})
     rate = file.sample_rate
     blocks = stream_stems(file.blocks(), split.parts, fit.frames, fit.stft, sample_rate=rate)
-    seconds = min(SECONDS, _SECONDS_IN_ALL / len(groups))
-    return _previews((block[:-1] for block in blocks), rate, seconds)
+    seconds = min(SECONDS, SECONDS_IN_ALL / len(groups))
+    return encode_previews((block[:-1] for block in blocks), rate, seconds)
 
 
-def _previews(blocks: Iterable[Tensor], rate: int, seconds: float) -> list[Preview]:
+def encode_previews(blocks: Iterable[Tensor], rate: int, seconds: float) -> list[Preview]:
     """From blocks [parts, channels, n], of which only the first `seconds` are read."""
     wanted, kept, count = max(1, round(seconds * rate)), [], 0
     for block in blocks:

@@ -145,7 +145,8 @@ def summarize_recording(
     """A file's summary, in units of `unit`. Levels use every sample. Where a column spans
     several frames, the image skips overlapping windows: it looks the same and needs fewer FFTs."""
     stft = fit.stft
-    assert stft
+    if stft is None:
+        raise InputError(f"{file.path}: these factors do not say which STFT made them")
     energies, samples = torch.zeros(fit.frames, dtype=torch.float64), 0
     channels = torch.zeros(file.channels, dtype=torch.float64)
 

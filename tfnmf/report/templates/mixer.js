@@ -43,7 +43,7 @@ function mix() {
     const heard = !off && (soloing ? isOn(solo) : !isOn(mute));
     setGain(audio, input ? Number(!recording) : heard * 10 ** (level.value / 20));
     row.classList.toggle("unheard", input || !heard);
-    level.nextElementSibling.value = off ? "off" : `${level.value.replace("-", "−")} dB`;
+    level.nextElementSibling.textContent = off ? "off" : `${level.value.replace("-", "−")} dB`;
   }
   if (recording) setGain(recording, Number(input));
 }
@@ -104,7 +104,7 @@ function show() {
   const time = now();
   const label = state === "paused" ? "Play" : "Pause";
   if (byId("play").textContent !== label) byId("play").textContent = label;
-  byId("clock").value = `${clock(time)} / ${clock(length())}`;
+  byId("clock").textContent = `${clock(time)} / ${clock(length())}`;
   Object.assign(byId("position"), { max: length(), value: time });
   for (const plot of visible) {
     const [start, end] = span(plot);
