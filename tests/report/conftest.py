@@ -104,6 +104,8 @@ def visit(browser):
         return browser
 
     yield open_page
+    browser.evaluate("addEventListener('pagehide', () => sessionStorage.clear())")
+    browser.goto("about:blank")
     for event, listener in listeners.items():
         browser.remove_listener(event, listener)
     assert faults == []

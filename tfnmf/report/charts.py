@@ -150,8 +150,8 @@ class Row:
     spectra: Sequence[Chart] = ()
     timelines: Sequence[Chart] = ()  # over time
     share: float = math.nan  # of the energy
-    centroid: float = math.nan  # its pitch or else its spectrum's centre, on the frequency axis
-    entry: float = math.nan  # when a tenth of it has sounded, on the time axis
+    frequency: float = math.nan  # what its label says first: its note, or its band's low edge
+    onset: float = math.nan  # when it first sounds, on the time axis
     stem: str | None = None
     subtitle: str = ""
     parts: Sequence["Row"] = ()  # a source's components that are drawn

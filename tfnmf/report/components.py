@@ -164,7 +164,7 @@ class RowBuilder:
             row = replace(row, name=f"{owner} {kind}")
         if timed:
             row = _with_summary(row, model_charts.grid, summary, self._share(members))
-            row = replace(row, centroid=named_pitch(kind) or row.centroid)
+            row = replace(row, frequency=named_pitch(kind) or row.frequency)
         if len(members) > 1 and timed:
             return row
         timelines = model_charts.timelines(index, summary) if timed else []
@@ -177,8 +177,8 @@ def _with_summary(row: Row, grid: DisplayGrid, summary: SpectrogramSummary, shar
         spectra=[grid.spectrum_chart("Mean spectrum", summary.spectrum, row.colour)],
         timelines=[grid.level_chart("Level", summary.level, row.colour)],
         share=share,
-        centroid=summary.centroid(grid),
-        entry=summary.entry(grid),
+        frequency=summary.centroid(grid),
+        onset=summary.entry(grid),
     )
 
 

@@ -4,6 +4,9 @@
 const IN_SYNC = 0.003; // seconds
 const READINGS = 4;
 const INAUDIBLE = 1e-9;
+const JUMP = 5; // seconds, for an arrow key
+const BRIEF = 300; // ms. A shorter wait is not shown.
+const PATIENCE = 8000; // ms. After this, the others play without a stem that is still loading.
 const VOLUME_IS_FIXED = /iPhone|iPad/.test(navigator.userAgent);
 
 const byId = (id) => document.getElementById(id);
@@ -19,14 +22,19 @@ const stems = strips.map((strip) => strip.audio);
 const recording = byId("recording"); // Without it, the stems at full level are the input.
 const players = recording ? [...stems, recording] : stems;
 
-let state = "paused"; // or "cueing", or "playing"
+let state = "paused"; // or "dragging", "cueing", "loading", "playing"
 let cued = 0; // the position, unless playing
 let cues = 0; // Counts requests, so that a slow one gives way to a later one.
 let tolerance = IN_SYNC;
 let spreads = [];
+const overdue = new Set(); // players that are no longer waited for
 
 const length = () => Math.max(0, ...players.map((audio) => audio.duration || 0));
 const running = (some) => some.filter((audio) => !audio.paused && !audio.ended && !audio.error);
+const failed = (audio) => audio.error || overdue.has(audio);
+const canPlay = (audio) => !audio.seeking && audio.readyState >= audio.HAVE_FUTURE_DATA;
+const canSeek = (audio) =>
+  audio.readyState && (!audio.src.startsWith("http") || (audio.seekable.length && audio.seekable.end(0)));
 const now = () => (state === "playing" && running(players)[0]?.currentTime) || cued;
 
 function setGain(audio, gain) {
@@ -43,30 +51,40 @@ function mix() {
     const heard = !off && (soloing ? isOn(solo) : !isOn(mute));
     setGain(audio, input ? Number(!recording) : heard * 10 ** (level.value / 20));
     row.classList.toggle("unheard", input || !heard);
-    level.nextElementSibling.textContent = off ? "off" : `${level.value.replace("-", "−")} dB`;
+    level.ariaValueText = off ? "off" : `${level.value.replace("-", "−")} dB`;
+    level.nextElementSibling.textContent = level.ariaValueText;
   }
   if (recording) setGain(recording, Number(input));
 }
 
-function pause(time = now()) {
-  [state, cued, spreads] = ["paused", time, []];
+function pause(time = now(), next = "paused") {
+  [state, cued, spreads] = [next, time, []];
   cues += 1;
   for (const audio of players) audio.pause();
+  describePosition();
   show();
 }
 
 async function play(time) {
-  pause(time);
-  state = "cueing";
-  show();
-  const cue = cues;
-  const live = () => players.filter((audio) => !audio.error && !(time >= audio.duration));
-  for (const audio of live()) [audio.preload, audio.currentTime] = ["auto", time];
-  while (live().some((audio) => audio.seeking || audio.readyState < audio.HAVE_FUTURE_DATA)) {
+  pause(time, "cueing");
+  const [cue, began] = [cues, performance.now()];
+  const live = () => players.filter((audio) => !failed(audio) && !(time >= audio.duration));
+  const unsought = new Set(players);
+  for (const audio of players) audio.preload = "auto";
+  while (true) {
+    for (const audio of live().filter(canSeek)) {
+      if (unsought.delete(audio)) audio.currentTime = time;
+    }
+    const unready = live().filter((audio) => unsought.has(audio) || !canPlay(audio));
+    if (!unready.length) break;
+    const waited = performance.now() - began;
+    if (waited > BRIEF) state = "loading";
+    if (waited > PATIENCE) unready.forEach((audio) => overdue.add(audio));
+    show();
     await new Promise((resolve) => setTimeout(resolve, 10));
     if (cue !== cues) return;
   }
-  if (!live().length) return pause(0);
+  if (!live().length) return pause(players.every(failed) ? time : 0);
   state = "playing";
   for (const audio of live()) audio.play().catch(() => cue === cues && pause());
   requestAnimationFrame(function follow() {
@@ -75,7 +93,23 @@ async function play(time) {
   });
 }
 
-const toggle = () => (state === "paused" ? play(cued < length() ? cued : 0) : pause());
+const toggle = () => (state === "paused" ? play(cued >= length() && length() ? 0 : cued) : pause());
+
+function seek(time) {
+  time = Math.max(0, Math.min(time, length()));
+  if (state === "paused" || state === "dragging") pause(time, state);
+  else play(time);
+}
+
+// A player cannot seek in a file from a server that ignores ranges, but it can in a copy.
+async function copyIfUnseekable(audio) {
+  if (!audio.readyState || canSeek(audio)) return;
+  const url = audio.src;
+  audio.removeAttribute("src");
+  audio.load(); // frees its connection, of which a browser has only six
+  const copy = await fetch(url).then((response) => response.blob()).catch(() => new Blob());
+  audio.src = URL.createObjectURL(copy);
+}
 
 // A single reading of the clocks proves little, so the last few since the cue are judged together.
 setInterval(() => {
@@ -100,11 +134,28 @@ const watcher = new IntersectionObserver((changes) => {
 const span = (plot) => [Number(plot.dataset.start), Number(plot.dataset.end)];
 const clock = (time) => `${Math.floor(time / 60)}:${String(Math.floor(time % 60)).padStart(2, 0)}`;
 
+// Not on each tick, which a screen reader would read out.
+const describePosition = () => (byId("position").ariaValueText = clock(now()));
+
+function setText(id, text) {
+  if (byId(id).textContent !== text) byId(id).textContent = text;
+}
+
+function trouble() {
+  const names = (test) => players.filter(test).map((audio) => audio.ariaLabel).join(", ");
+  const [broken, late] = [names((audio) => audio.error), names((audio) => overdue.has(audio))];
+  const hint = "This page needs the stems in the folder where they were written.";
+  return [
+    broken && `Cannot play ${broken}. ${hint}`,
+    late && `Cannot play ${late}: loading has failed so far.`,
+  ].join(" ").trim();
+}
+
 function show() {
   const time = now();
-  const label = state === "paused" ? "Play" : "Pause";
-  if (byId("play").textContent !== label) byId("play").textContent = label;
-  byId("clock").textContent = `${clock(time)} / ${clock(length())}`;
+  setText("play", { paused: "Play", loading: "Loading…" }[state] ?? "Pause");
+  setText("clock", `${clock(time)} / ${clock(length())}`);
+  setText("trouble", trouble());
   Object.assign(byId("position"), { max: length(), value: time });
   for (const plot of visible) {
     const [start, end] = span(plot);
@@ -116,7 +167,14 @@ function show() {
 for (const plot of document.querySelectorAll(".plot[data-start]")) {
   plot.append(Object.assign(document.createElement("i"), { className: "playhead", hidden: true }));
   plot.classList.add("playable");
-  plot.title = "Click to play from here";
+  const row = plot.closest(".row");
+  const names = [row?.querySelector("h3"), plot.parentNode.querySelector("b")];
+  const ariaLabel = `Play ${names.map((name) => name?.textContent ?? "").join(" ")}`;
+  Object.assign(plot, { title: "Click to play from here", tabIndex: 0, role: "button", ariaLabel });
+  plot.addEventListener("keydown", (event) => {
+    if (event.key === "Enter") play(Math.max(0, row?.dataset.onset ?? 0));
+    else jump(event, { ArrowLeft: -JUMP, ArrowRight: JUMP });
+  });
   watcher.observe(plot);
   plot.addEventListener("click", (event) => {
     const [start, end] = span(plot);
@@ -127,16 +185,22 @@ for (const plot of document.querySelectorAll(".plot[data-start]")) {
 }
 
 // The controls.
-function tellOfMissing() {
-  const names = players.filter((audio) => audio.error).map((audio) => audio.ariaLabel);
-  byId("trouble").hidden = !names.length;
-  byId("trouble").textContent =
-    `Cannot play ${names.join(", ")}. This page needs the stems in the folder where they were written.`;
+function jump(event, secondsByKey) {
+  if (!(event.key in secondsByKey) || event.altKey || event.metaKey) return;
+  event.preventDefault();
+  seek(now() + secondsByKey[event.key]);
 }
 
 for (const audio of players) {
+  copyIfUnseekable(audio);
+  audio.addEventListener("loadedmetadata", () => copyIfUnseekable(audio));
   audio.addEventListener("durationchange", show);
-  audio.addEventListener("error", tellOfMissing);
+  audio.addEventListener("error", () => {
+    overdue.delete(audio);
+    show();
+  });
+  audio.addEventListener("canplay", () => overdue.delete(audio) && seek(now()));
+  audio.addEventListener("waiting", () => state === "playing" && !canPlay(audio) && play(now()));
   audio.addEventListener("ended", () => state === "playing" && !running(players).length && pause(0));
   // The keyboard's media keys pause the players directly.
   audio.addEventListener("pause", () => {
@@ -157,9 +221,19 @@ for (const { level } of strips) {
     mix();
   });
 }
-const seek = (time) => (state === "paused" ? pause(time) : play(time));
 byId("play").addEventListener("click", toggle);
 byId("position").addEventListener("input", ({ target }) => seek(Number(target.value)));
+byId("position").addEventListener("focus", describePosition);
+byId("position").addEventListener("keydown", (event) =>
+  jump(event, { ArrowLeft: -JUMP, ArrowDown: -JUMP, ArrowRight: JUMP, ArrowUp: JUMP }),
+);
+byId("position").addEventListener("pointerdown", ({ button }) => {
+  if (!button && state !== "paused") pause(now(), "dragging");
+});
+for (const release of ["pointerup", "pointercancel"]) {
+  // Deferred, since a tap moves the slider only after the finger is lifted.
+  addEventListener(release, () => setTimeout(() => state === "dragging" && play(cued)));
+}
 document.addEventListener("keydown", (event) => {
   // A button that was reached by the keyboard keeps the space bar. A clicked one gives it up.
   if (event.key !== " " || event.target.matches("button, summary")) return;
@@ -167,5 +241,31 @@ document.addEventListener("keydown", (event) => {
   if (!event.repeat) toggle();
 });
 document.addEventListener("click", (event) => event.detail && event.target.blur());
+
+// What has the focus is scrolled clear of the transport, whose height depends on its messages.
+new ResizeObserver(([{ target }]) => {
+  document.body.style.setProperty("--transport", `${target.offsetHeight}px`);
+}).observe(document.querySelector(".transport"));
+
+// The mix and the position last as long as the tab. Stems go by name, as a later run may differ.
+addEventListener("pagehide", () => {
+  pause();
+  const stems = strips.map(({ audio, mute, solo, level }) => [
+    audio.ariaLabel,
+    [isOn(mute), isOn(solo), level.value],
+  ]);
+  const kept = { time: cued, input: isOn(byId("input")), stems: Object.fromEntries(stems) };
+  try {
+    sessionStorage.setItem(location.pathname, JSON.stringify(kept));
+  } catch {} // The user may have blocked storage.
+});
+try {
+  const kept = JSON.parse(sessionStorage.getItem(location.pathname));
+  cued = kept.time;
+  byId("input")?.setAttribute("aria-pressed", kept.input);
+  for (const { audio, mute, solo, level } of strips) {
+    [mute.ariaPressed, solo.ariaPressed, level.value] = kept.stems[audio.ariaLabel];
+  }
+} catch {} // Nothing is kept on a first visit.
 mix();
-tellOfMissing();
+show();
