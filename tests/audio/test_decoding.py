@@ -6,6 +6,7 @@ import av
 import numpy as np
 import pytest
 import soundfile
+import torch
 
 from tfnmf import InputError, load_audio
 from tfnmf.audio import AudioFile
@@ -44,7 +45,8 @@ def test_public_format_samples(shared):
         assert len(audio) == file.channels == int(row["channels"]), row
         seconds = int(row["frames"]) / int(row["sample_rate"])
         if row["file"] == "mediafile_full.mp3" and audio.shape[1] == 0xAC44:
-            continue  # FFmpeg 9 cuts the padding, and leaves the length in the file's iTunSMPB tag.
+            # That is the length in its iTunSMPB tag. FFmpeg 9 removes the silent padding.
+            audio = torch.nn.functional.pad(audio, (0, int(row["frames"]) - 0xAC44))
         assert audio.shape[1] / file.sample_rate == pytest.approx(seconds, abs=0.06 * lossy), row
         level = audio.double().square().mean().sqrt()
         assert level == pytest.approx(float(row["rms"]), rel=0.01, abs=2e-5), row

@@ -13,6 +13,8 @@ from torch import Tensor
 from tfnmf.audio.containers.choice import decoder_for
 from tfnmf.audio.containers.data import Data, Encoded
 from tfnmf.audio.containers.decoder import slice_pieces
+from tfnmf.audio.containers.ffmpeg import FFmpeg
+from tfnmf.audio.tags import clean_tags
 from tfnmf.errors import InputError
 
 
@@ -72,6 +74,13 @@ class AudioFile:
     def warning(self) -> str | None:
         notes = self._decoder.notes
         return f"{self.path} {'; it '.join(notes.values())}" if notes else None
+
+    def tags(self) -> dict[str, str]:
+        """Its title, artist and so on. FFmpeg reads them, since libsndfile knows only a few."""
+        try:
+            return clean_tags(FFmpeg(self._data).tags)
+        except InputError:
+            return {}
 
     def warn(self, note: str) -> None:
         """Add a note to `warning`. It follows the file's name, as in "is cut off"."""

@@ -4,52 +4,58 @@ Written here because libsndfile must be told WAV or RF64 before the length is kn
 pass on why a write failed: a full disk has to be told apart from a bad file.
 """
 
-import os
 import struct
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
-from torch import Tensor
-
-from tfnmf.audio.blocks import as_blocks
-from tfnmf.files import atomic_path
 
 _RIFF_LIMIT = 2**32 - 1
 _HEADER_BYTES = 94
 _IEEE_FLOAT = 3
+# The tags that RIFF's INFO list has a place for, by FFmpeg's names.
+_INFO_IDS = {
+    "title": b"INAM",
+    "artist": b"IART",
+    "album": b"IPRD",
+    "track": b"IPRT",
+    "date": b"ICRD",
+    "genre": b"IGNR",
+    "comment": b"ICMT",
+    "copyright": b"ICOP",
+}
 
 
-def save_audio(path: str | os.PathLike[str], audio: Tensor | np.ndarray, sample_rate: int) -> None:
-    """Write audio [channels, samples] as float WAV (RF64 past 4 GB), atomically."""
-    save_stems([path], (block[None] for block in as_blocks(audio)), sample_rate)
+@contextmanager
+def float_wav_writer(
+    path: Path, channels: int, rate: int, tags: Mapping[str, str]
+) -> Iterator[Callable[[np.ndarray], object]]:
+    """Yield a function that appends float32 samples [n, channels] to the file."""
+    info = _info_list(tags)
+    with open(path, "wb") as file:
+        first = file.seek(_HEADER_BYTES + len(info))
+        yield lambda samples: file.write(samples.astype("<f4", copy=False).data)
+        samples = (file.tell() - first) // (4 * channels)
+        file.seek(0)
+        file.write(_header(channels, samples, rate, info))
 
 
-def save_stems(
-    paths: Sequence[str | os.PathLike[str]], blocks: Iterable[Tensor], sample_rate: int
-) -> None:
-    """Write blocks [stems, channels, n] to one file a stem. None appears until all are whole."""
-    with ExitStack() as renames:
-        partials = [renames.enter_context(atomic_path(path)) for path in paths]
-        with ExitStack() as closes:
-            files = [closes.enter_context(open(partial, "wb")) for partial in partials]
-            for file in files:
-                file.seek(_HEADER_BYTES)
-            channels, samples = 1, 0
-            for block in blocks:
-                channels, samples = block.shape[1], samples + block.shape[2]
-                for file, stem in zip(files, block.detach().cpu().numpy(), strict=True):
-                    file.write(np.stack(stem, 1, dtype="<f4").data)
-            for file in files:
-                file.seek(0)
-                file.write(_header(channels, samples, sample_rate))
+def _info_list(tags: Mapping[str, str]) -> bytes:
+    texts = {code: tags[name].encode() + b"\0" for name, code in _INFO_IDS.items() if name in tags}
+    chunks = b"".join(_chunk(code, text) for code, text in texts.items())
+    return chunks and _chunk(b"LIST", b"INFO" + chunks)
 
 
-def _header(channels: int, samples: int, rate: int) -> bytes:
+def _chunk(code: bytes, body: bytes) -> bytes:
+    return struct.pack("<4sI", code, len(body)) + body + b"\0" * (len(body) % 2)
+
+
+def _header(channels: int, samples: int, rate: int, info: bytes = b"") -> bytes:
     """A RIFF header whose JUNK chunk becomes RF64's table of sizes when 32 bits are too few."""
     frame = 4 * channels
     data = frame * samples
-    riff = _HEADER_BYTES - 8 + data
+    riff = _HEADER_BYTES + len(info) - 8 + data
     if riff < _RIFF_LIMIT:
         start = struct.pack("<4sI4s4sI28x", b"RIFF", riff, b"WAVE", b"JUNK", 28)
     else:
@@ -58,6 +64,8 @@ def _header(channels: int, samples: int, rate: int) -> bytes:
     layout = (_IEEE_FLOAT, channels, rate, rate * frame, frame, 32, 0)
     return (
         start
-        + struct.pack("<4sIHHIIHHH", b"fmt ", 18, *layout)
-        + struct.pack("<4sII4sI", b"fact", 4, samples, b"data", data)
+        + _chunk(b"fmt ", struct.pack("<HHIIHHH", *layout))
+        + _chunk(b"fact", struct.pack("<I", samples))
+        + info
+        + struct.pack("<4sI", b"data", data)
     )

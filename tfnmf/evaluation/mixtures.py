@@ -91,7 +91,7 @@ def beat(drums: Sequence[Tensor], samples: int, rate: int, rng: np.random.Genera
     line, kit = torch.zeros(samples), rng.permutation(len(drums))[:4]
     for start in range(0, samples, max(1, round(rng.uniform(0.2, 0.35) * rate))):
         if start == 0 or rng.random() < 0.75:
-            play(line, drums[rng.choice(kit)] * rng.uniform(0.5, 1), start, samples, rate)
+            play(line, drums[int(rng.choice(kit))] * rng.uniform(0.5, 1), start, samples, rate)
     return line
 
 

@@ -41,6 +41,8 @@ class FFmpeg(Decoder):
             self.streams = len(container.streams.audio)
             self._index = self._choose(container.streams.audio, stream)
             track = container.streams.audio[self._index]
+            # Ogg keeps its tags with the stream. Elsewhere, a stream's title is not the music's.
+            self.tags = dict((track if container.format.name == "ogg" else container).metadata)
             codec = track.codec_context
             if not codec.sample_rate or not codec.channels:
                 raise data.error(_UNKNOWN)
