@@ -2,12 +2,16 @@
 
 import csv
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from tfnmf.files import atomic_path
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_SIGNED_NUMBER = re.compile(r"[-+](\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
 def write_table(
@@ -30,14 +34,25 @@ def write_table(
 
 
 def is_formula(text: str) -> bool:
-    return text.startswith(("=", "+", "-", "@", "\t", "\r"))
+    """Whether a spreadsheet would run this text. A number with a sign is only a number."""
+    return text.startswith(_FORMULA_STARTS) and not _SIGNED_NUMBER.fullmatch(text)
 
 
 def as_written(cell: str | None, value: Any = None) -> Any:
     """What `write_table` was given for a cell: `value`, if the cell is still that, or else text."""
     if cell == str(_as_text(value)) and value is not None:
         return value
-    return cell[1:] if cell and cell.startswith("'") and is_formula(cell[1:]) else cell
+    return cell[1:] if cell and cell[0] == "'" and cell[1:].startswith(_FORMULA_STARTS) else cell
+
+
+@contextmanager
+def long_cells() -> Iterator[None]:
+    """Let the csv module read cells of any length. Its limit is global, so it is put back."""
+    limit = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(limit)
 
 
 def _as_text(value: Any) -> Any:

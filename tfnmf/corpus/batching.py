@@ -45,6 +45,7 @@ class Item:
     host_bytes: int = 0
     planes: int = 1
     remedy: str = ""  # the settings that would make it take less
+    is_retry: bool = False  # It has run short of memory once.
 
     @classmethod
     def of(

@@ -13,13 +13,14 @@ from os import fsencode
 from tfnmf.corpus.batching import Batch, Item, make_batches, read_headers, too_long
 from tfnmf.corpus.jobs.base import Job
 from tfnmf.corpus.progress import Progress
-from tfnmf.corpus.results import Row, Summary, duration
+from tfnmf.corpus.results import RETRY, Row, Summary, duration
 from tfnmf.corpus.runs import Run
 from tfnmf.errors import InputError
 from tfnmf.inputs import PathLike, Source
 from tfnmf.runners.base import BatchResult, Runner, WorkerFactory, WorkerPool
 from tfnmf.runners.local import LocalRunner
 from tfnmf.runners.scheduling import Scheduler
+from tfnmf.signals import sigterm_as_interrupt
 
 # The tables are written whole. Waiting for a share of new rows keeps the cost of each constant.
 _TABLES_EVERY_SECONDS = 60.0
@@ -44,6 +45,7 @@ class Logistics:
             raise InputError(f"shards count from 0: of {count}, there is no shard {index}")
 
 
+@sigterm_as_interrupt()
 def run_job(job: Job, how: Logistics) -> Summary:
     """Do what the job's folder lacks. The job is to be `with_folder_settings` already."""
     began = time.monotonic()
@@ -76,6 +78,7 @@ class _Driver:
         self.stages: Counter[str] = Counter()
         self._job, self._run, self._progress = job, run, progress
         self._sources = {source.key: source for source in sources}
+        self._retries: list[Item] = []
         self._writer = ThreadPoolExecutor(1)
         self._writing: Future[None] | None = None
         self._written_at, self._new, self._in_tables = time.monotonic(), 0, 0
@@ -129,6 +132,7 @@ class _Driver:
         slots = [slot for slot in workers.solo_slots if slot.name not in scheduler.retired]
         with Scheduler(slots, workers.expected, self._progress.say) as scheduler:
             scheduler.run([[item] for item in solo], 1, self._report)
+            scheduler.run([[item] for item in self._retries], 1, self._report)
 
     def _keep(self, rows: list[Row]) -> None:
         self.rows |= {row.key: row for row in rows}
@@ -142,7 +146,11 @@ class _Driver:
 
     def _report(self, batch: Batch, done: BatchResult | None) -> None:
         died = "its worker died repeatedly, perhaps killed for lack of memory"
-        self._record(done.results if done else [Row.failure(x.source, died) for x in batch])
+        rows = done.results if done else [Row.failure(x.source, died) for x in batch]
+        again = {row.key for row in rows if row.status == RETRY}
+        self._retries += [replace(x, is_retry=True) for x in batch if x.source.key in again]
+        batch = [item for item in batch if item.source.key not in again]
+        self._record([row for row in rows if row.status != RETRY])
         self.stages.update(done.seconds if done else {})
         self._progress.advance(len(batch), sum(item.seconds for item in batch))
         if (

@@ -20,6 +20,7 @@ from tfnmf.evaluation.sums import USUAL_SUMS
 from tfnmf.files import digest
 from tfnmf.separation.plan import resolve
 from tfnmf.separation.request import Request, Settings
+from tfnmf.tables import as_written, long_cells
 
 _TEXT_COLUMNS = ("track", "source", "grouping", "stem", "status", "error", "warning", "settings")
 
@@ -130,12 +131,9 @@ def records_in_tables(folder: Path, labels: Collection[str | None]) -> dict[str,
 
 def _rows(path: Path) -> Iterator[dict[str, str]]:
     if path.is_file():
-        with open(path, newline="", encoding="utf-8-sig", errors="replace") as file:
+        with long_cells(), open(path, newline="", encoding="utf-8-sig", errors="replace") as file:
             for row in csv.DictReader(file):
-                yield {
-                    k: v[1:] if str(v)[:2] in ("'=", "'+", "'-", "'@") else v
-                    for k, v in row.items()
-                }
+                yield {name: as_written(cell) for name, cell in row.items()}
 
 
 def _with_numbers(row: dict[str, str]) -> Record:

@@ -60,8 +60,8 @@ class Progress:
         """Tell of a failure or a warning as it happens, and of each remark once."""
         if row.error:
             self.say(f"failed: {row.key}: {row.error}")
-        elif row.warning:
-            self.say(f"warning: {row.warning}")
+        for line in row.warning.splitlines():
+            self.say(f"warning: {line}")
         for remark in row.remarks:
             if remark not in self._remarks and len(self._remarks) < _MOST_REMARKS:
                 self._remarks.add(remark)

@@ -1,12 +1,15 @@
 """What a run gives back: a row an input, and their summary."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
 from tfnmf.errors import InputError
 from tfnmf.inputs import FACTORS_SUFFIX, Source
 from tfnmf.inputs.source import item_key
+
+RETRY = "retry"
+"""The status by which a worker asks for another attempt. No table ever shows it."""
 
 _IN_INFO = (
     *("cost", "seconds", "sample_rate", "channels", "frames", "parameters", "iterations"),
@@ -91,6 +94,12 @@ class Summary:
             f"{len(self.rows) - failed} ok{earlier}, {failed} failed; "
             f"{duration(audio)} of audio; took {duration(self.seconds)}{pace}"
         )
+
+
+def warning_lines(name: str, warnings: Iterable[str | None]) -> str:
+    """A recording's warnings as its row holds them: a line for each, which starts with `name`."""
+    lines = (line for text in warnings for line in (text or "").splitlines())
+    return "\n".join(x if x.startswith(name) else f"{name}: {x}" for x in dict.fromkeys(lines))
 
 
 def duration(seconds: float) -> str:

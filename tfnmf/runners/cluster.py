@@ -33,6 +33,7 @@ from tfnmf.runners.memory import parse_memory, usable_memory
 from tfnmf.runners.pipeline import GPU_DEPTH, Pipeline
 from tfnmf.runners.processes import probe_apart
 from tfnmf.runners.ray_loopback import loopback_only
+from tfnmf.signals import keep_sigterm_handler
 
 _MOST_WORKERS = 1024
 _FIRST_WORKER_SECONDS = 1800
@@ -128,6 +129,10 @@ class RayRunner(Runner):
     def _connect(self) -> Iterator[Any]:
         import ray
 
+        def init(address: str, **options: Any) -> None:
+            with keep_sigterm_handler():
+                ray.init(address, logging_level=logging.ERROR, **options)
+
         if ray.is_initialized():  # the caller's own connection stays as it is
             yield ray
             return
@@ -135,19 +140,18 @@ class RayRunner(Runner):
             stack.callback(ray.shutdown)
             if address := self._cluster:
                 try:
-                    ray.init(address, logging_level=logging.ERROR)
+                    init(address)
                 except (ConnectionError, ValueError) as error:
                     raise InputError(f"no Ray cluster answers at {address}: {error}") from None
             else:
                 stack.enter_context(loopback_only())
-                ray.init(
+                init(
                     "local",
                     num_cpus=self.workers if self.device == "cpu" else None,
                     num_gpus=torch.cuda.device_count() if self.device == "cuda" else 0,
                     resources={"TPU": 0},  # looking for them also asks a metadata service
                     include_dashboard=False,
                     object_store_memory=100 * 2**20,  # only names and rows pass through it
-                    logging_level=logging.ERROR,
                     log_to_driver=False,
                 )
             yield ray

@@ -1,5 +1,6 @@
 """How much memory there is to use."""
 
+import errno
 import math
 import re
 from contextlib import suppress
@@ -12,6 +13,13 @@ from tfnmf.errors import InputError
 
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _USABLE_SHARE = 0.8
+# torch's words on Linux and on Windows, then those of C++, MKL and CUDA.
+_FAILED_ALLOCATION = re.compile(
+    "can't allocate memory|not enough memory|bad.alloc|out of memory|ALLOC(ATION)?_FAILED", re.I
+)
+_LIBRARY_FAILURE = re.compile(
+    "CUFFT_INTERNAL_ERROR|CU(BLAS|SOLVER|DNN)_STATUS_(INTERNAL_ERROR|NOT_INITIALIZED)"
+)
 
 
 def usable_memory(device: torch.device) -> int:
@@ -47,7 +55,15 @@ def parse_memory(size: int | str) -> int:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
-        isinstance(error, RuntimeError)
-        and re.search("can't allocate memory|out of memory|ALLOC_FAILED", str(error)) is not None
+    """Whether less work at once, or an emptied cache, may avoid this error."""
+    return (
+        isinstance(error, MemoryError | torch.OutOfMemoryError)
+        or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
+        or (isinstance(error, RuntimeError) and _FAILED_ALLOCATION.search(str(error)) is not None)
+        or is_library_failure(error)
     )
+
+
+def is_library_failure(error: BaseException) -> bool:
+    """CUDA's libraries give these errors both on a broken card and on one that torch has filled."""
+    return isinstance(error, RuntimeError) and _LIBRARY_FAILURE.search(str(error)) is not None

@@ -3,6 +3,7 @@
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -58,6 +59,8 @@ class Pipeline:
             thread.shutdown(cancel_futures=True)
         if self._threads:
             torch.set_num_threads(self._team)
+            with suppress(RuntimeError):  # The card may be broken.
+                torch.cuda.empty_cache()
 
     def _run(self, name: str, earlier: BatchResult) -> BatchResult:
         began = time.perf_counter()

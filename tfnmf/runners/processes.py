@@ -124,6 +124,7 @@ def _set_up(workload: Any, threads: int, driver: int) -> None:
     _workload = workload
     # Ctrl-C reaches the whole process group; the driver alone decides what it means.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # A fork has the driver's handler.
     torch.set_num_threads(threads)
     threading.Thread(target=_end_with, args=(driver, os.getppid()), daemon=True).start()
 

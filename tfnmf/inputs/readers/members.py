@@ -10,6 +10,7 @@ from typing import Any
 
 from tfnmf.audio.formats import has_audio_magic, named_like_audio
 from tfnmf.inputs.entry import Entry, Member
+from tfnmf.inputs.hidden import is_hidden, may_be_wanted, warn_of_hidden
 from tfnmf.inputs.listing import MOST_ITEMS, Listing, too_many
 
 MOST_LABEL_BYTES = 2**16
@@ -17,10 +18,6 @@ _LABELS = re.compile(r"\.(json|txt|text|transcript|cls|cls2|label)$", re.I)
 _NESTED = re.compile(r"\.(zip|tar|tgz|tar\.\w+|parquet)$", re.I)
 # A sample's members have the same name up to its first dot. Other names have dots of their own.
 _KEY = re.compile(r"(.*/)?[^.]*", re.S)
-
-
-def is_hidden(name: str) -> bool:
-    return (name.startswith(".") and name not in (".", "..")) or name == "__MACOSX"
 
 
 class Members:
@@ -31,6 +28,7 @@ class Members:
         self._entries: list[Entry] = []
         self._labels: dict[str, dict[str, Any]] = defaultdict(dict)
         self._nested: list[str] = []
+        self._hidden: list[str] = []
 
     def add(
         self, member: Member, size: int, read: Callable[[int], bytes], problem: str = ""
@@ -40,7 +38,8 @@ class Members:
         self._count += 1
         if self._count > MOST_ITEMS:
             raise too_many(self._listing.path)
-        if any(map(is_hidden, name.replace("\\", "/").split("/"))):
+        if hidden := next(filter(is_hidden, name.replace("\\", "/").split("/")), None):
+            self._hidden += [name] * (may_be_wanted(hidden) and named_like_audio(name))
             return
         if _NESTED.search(name):
             self._nested.append(name)
@@ -53,6 +52,7 @@ class Members:
     def entries(self) -> list[Entry]:
         if self._nested:
             self._listing.warn(f"holds archives, such as {self._nested[0]}, which are left out")
+        warn_of_hidden(self._listing.path, self._hidden, "unpack the archive and name them")
         seen: Counter[str] = Counter()
         for entry in self._entries:
             assert entry.member
