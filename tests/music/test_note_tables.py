@@ -57,7 +57,8 @@ def test_encodings(encoding, tmp_path):
         (b"", "no notes"),
         (b"pitch,start,end\n", "no notes"),
         (b"MThd\0\0\0\6", "MIDI file"),
-        (b"PK\3\4\0\0" + b"a workbook", "not text"),
+        (b"PK\3\4\0\0" + b"xl/workbook.xml", "spreadsheet.*save it as CSV"),
+        (b"\1\2\0\0\0\3\4\5\6", "not text"),
         ("60,0,1,флейта".encode("cp1251"), "save it as UTF-8"),
         (b"hello\nworld", "no columns"),
         (b"[[60, 0,", "cannot use"),
@@ -77,7 +78,7 @@ def test_encodings(encoding, tmp_path):
         (b"pitch,start_beat,end_beat,source\n60,0,4,a", "no start"),
         (b"pitch,start,end\n60,0,1\n62,1,2\n640,2,3", "line 4.*'640'"),
         (b"pitch,start,duration\n60,1,-0.5", "line 2"),
-        (b'<?xml version="1.0"?><score-partwise>', "export it as MIDI"),
+        (b'<?xml version="1.0"?><museScore>', "export it as MusicXML or MIDI"),
         (b'{"tracks": [1]}', "no list of notes"),
         (b"pitch,start,end\n60,0,5,1,5", "5 cells"),  # decimal commas
     ],

@@ -1,4 +1,4 @@
-"""Notes: reading them from MIDI files and tables, and aligning them to a recording."""
+"""Notes: reading them from MIDI, MusicXML and tables, and aligning them to a recording."""
 
 from tfnmf.music.notes import Note
 from tfnmf.music.reading import as_notes, read_score

@@ -9,8 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from tfnmf.errors import InputError
+from tfnmf.music.formats import is_midi, is_xml, is_zip, refuse_other_format
 from tfnmf.music.instruments import is_drum
 from tfnmf.music.layout import inferred_layout
+from tfnmf.music.musicxml import musicxml_notes
+from tfnmf.music.musicxml_file import MAX_XML_BYTES
 from tfnmf.music.notes import MAX_NOTES, Note, as_text, check_count, digest_notes
 from tfnmf.music.tables import Table, decode_text, is_json, json_rows, text_table
 from tfnmf.music.titles import titled_layout
@@ -26,14 +29,17 @@ class _MidiNotes(tuple[Note, ...]):
 
 
 def read_score(path: str | os.PathLike[str]) -> tuple[Note, ...]:
-    """Read a MIDI file, or a table or JSON list with pitch, start, end and optionally source."""
+    """Read MIDI, MusicXML, or a table or JSON list with pitch, start, end and optionally source."""
     try:
         with Path(path).expanduser().open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-        if data.startswith(b"MThd") or (data.startswith(b"RIFF") and data[8:12] == b"RMID"):
+            data = file.read(max(MAX_BYTES, MAX_XML_BYTES) + 1)
+        if is_midi(data):
             notes = _MidiNotes(_read_midi(data))
             notes.data = data
             return notes
+        refuse_other_format(data, Path(path).suffix)
+        if is_xml(data) or is_zip(data):
+            return _tidy(musicxml_notes(data), by_name=False)
         if len(data) > MAX_BYTES:
             raise InputError(f"it is larger than {MAX_BYTES // 10**6} MB")
         text = decode_text(data)

@@ -34,9 +34,7 @@ def decode_text(data: bytes) -> str:
         if "\0" not in text and re.search(r"[^\0-\x7f]{3}|Ã[\x80-\xbf]|\ufffd", text):
             raise InputError("its encoding is unknown; save it as UTF-8") from None
     if "\0" in text:
-        raise InputError("it is not text or MIDI; save it as CSV, or export it as MIDI")
-    if re.search(r"<score-(part|time)wise|<museScore|<mei\b", text[:4000]):
-        raise InputError("it is sheet music in XML; export it as MIDI")
+        raise InputError("it is not text, MIDI or MusicXML; save it as one of those")
     return text
 
 
