@@ -2,7 +2,7 @@
 
 import argparse
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -43,9 +43,9 @@ def _timed(model: Model, V: Tensor, n_iter: int, compile: bool) -> tuple[float, 
 def _kernels(model: Model, V: Tensor) -> tuple[int, int]:
     """Of one iteration: the operations that compute, and the fused loops and products left."""
     batch = as_batch(model, V)
-    data = model.tile(batch)
-    factors, rule = begin(model, data, batch, Options(start="random"), [0])
-    rule = replace(rule.floored_for(factors), iteration=2)
+    data = model.prepare(batch)
+    warm = begin(model, data, batch, Options(start="random"), [0])
+    factors, rule = warm.factors, warm.rule.floored_for(warm.factors)
     arguments = (model, data, factors, dict(factors), V.new_ones(1), rule)
     metrics.reset()
     graphs.run(loop.advance, *arguments)
@@ -80,7 +80,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("recording", type=Path, help="music, of which 10 s are used")
     audio = tfnmf.load_audio(parser.parse_args(argv).recording, 44100, duration=10)[0].mean(0)
     for model, n_iter in ((tfnmf.NMF(16), 200), (tfnmf.ARMANMF(4), 30)):
-        V = tfnmf.STFT(2048, 512, power=model.usual_power)(audio)
+        V = tfnmf.STFT(2048, 512, power=model.preset.power)(audio)
         found = compare(model, V if model.depth > 1 else V[:, :384], n_iter)
         (eager, compiled), (before, after) = found.milliseconds, found.kernels
         print(

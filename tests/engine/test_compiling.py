@@ -3,6 +3,7 @@
 import shutil
 from dataclasses import replace
 from functools import partialmethod
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -10,21 +11,20 @@ import torch
 import tfnmf
 from scripts.benchmarks import compiling as benchmark
 from tests.models.cases import CASES, assert_near, data
+from tests.models.paired import PairedNMF
 from tfnmf.cli import main
 from tfnmf.engine import Model, compiling, graphs, tiles
 from tfnmf.models import contract
 
 NMF, ARMA = tfnmf.NMF(2), tfnmf.ARMANMF(1, 1)
 # These look inside a step or use no `fit`. The comparisons with eager fits stand in for them.
-EAGER = (contract.descends, contract.stays_on_device, contract.differentiable)
+EAGER = (contract.descends, contract.every_stage, contract.stays_on_device, contract.differentiable)
 RECORDED = {}  # The contract's promises share their graphs.
 
 
 @pytest.fixture(autouse=True)
 def _fresh_process(monkeypatch):
     monkeypatch.setattr(graphs, "_graphs", {})
-    monkeypatch.setattr(compiling, "_spent", type(compiling._spent)(float))
-    monkeypatch.setattr(compiling, "_failed", set())
 
 
 @pytest.fixture
@@ -64,7 +64,7 @@ def test_contract(model, promise, recorded, monkeypatch):
     monkeypatch.setattr(graphs, "MOST_GRAPHS", 1000)
     monkeypatch.setattr(Model, "fit", partialmethod(Model.fit, compile=True))
     promise(model)
-    assert compiling._spent
+    assert RECORDED
 
 
 @pytest.mark.parametrize(
@@ -107,29 +107,36 @@ def test_past_the_limit_new_shapes_run_eagerly(recorded, monkeypatch):
     assert len(recorded) == 1
 
 
-def test_auto_compiles_once_enough_time_has_gone_where_it_repays(recorded, monkeypatch):
-    V, clock = data(20, 30), [0.0]
-    monkeypatch.setattr(compiling, "monotonic", lambda: clock[0])
+def test_auto_compiles_a_call_with_enough_work_where_that_repays(recorded, monkeypatch):
+    monkeypatch.setattr(compiling, "LEAST_WORK", 20 * 40)
+    NMF.fit(data(20, 40), n_iter=2)  # On a CPU it would gain nothing.
+    for _ in range(3):  # Earlier calls do not count.
+        ARMA.fit(data(20, 39), n_iter=2)
+    ARMA.fit(data(20, 40), n_iter=2, compile=False)
+    assert not recorded
+    ARMA.fit(data(20, 40), n_iter=2)
+    assert len(recorded) == 1
 
-    def fit(model, seconds, **options):
-        def tick(progress):
-            clock[0] += seconds
 
-        model.fit(V, n_iter=20, tol=0, progress=tick, **options)
-        return len(recorded)
+def test_auto_never_compiles_on_a_gpu():
+    V = SimpleNamespace(device=torch.device("cuda"), numel=lambda: 2**40)
+    assert compiling.choose_compiler(ARMA, V, "auto") is None
+    assert compiling.choose_compiler(ARMA, V, True)
 
-    assert fit(NMF, 1000) == fit(NMF, 1000) == 0  # On a CPU it would gain nothing.
-    assert fit(ARMA, 100) == fit(ARMA, 100) == fit(ARMA, 1000, compile=False) == 0
-    assert fit(ARMA, 0) == 1
-    assert fit(replace(ARMA, ar_order=0), 400) == 2  # One long fit changes over on its way.
+
+def test_a_users_model_names_its_devices_in_its_class(recorded):
+    class Compiled(PairedNMF):
+        compiled_on = ("cuda",)
+
+    assert_as_eager(Compiled(), data(20, 30, dtype=torch.float64), n_iter=3)
+    assert len(recorded) == 1
 
 
 def test_without_a_compiler_auto_stays_eager_and_true_says_why(broken_compiler, monkeypatch):
-    monkeypatch.setitem(compiling.PATIENCE, "cpu", -1)
+    monkeypatch.setattr(compiling, "LEAST_WORK", 0)
     V, model = data(20, 30, dtype=torch.float64), replace(ARMA, ar_order=0)
     eager = model.fit(V, n_iter=5, compile=False).reconstruct()
-    for _ in range(2):
-        assert_near(model.fit(V, n_iter=5).reconstruct(), eager, 1e-9)
+    assert_near(model.fit(V, n_iter=5).reconstruct(), eager, 1e-9)
     assert len(broken_compiler) == 1
     with pytest.raises(tfnmf.InputError, match=r"No working C\+\+ compiler.*compile=false"):
         NMF.fit(V, compile=True)

@@ -11,7 +11,8 @@ from torch.utils._pytree import tree_leaves
 from tests.models.cases import CASES, at_beta, data
 from tfnmf.engine import fitting, tiles
 from tfnmf.engine.inputs import as_batch
-from tfnmf.engine.loop import Stop, descend
+from tfnmf.engine.loop import descend
+from tfnmf.engine.schedule import Stop
 
 pytestmark = pytest.mark.parametrize("model", CASES.values(), ids=CASES)
 
@@ -36,12 +37,10 @@ def record_on_meta(model, items, frames, n_iter=3):
     V = torch.empty(items, 33, frames, device="meta")
     batch = as_batch(model, V, torch.full((items,), frames))
     with torch.no_grad():
-        tiled = model.tile(batch)
-        factors, rule = fitting.begin(
-            model, tiled, batch, fitting.Options(updates="plain"), [0] * items
-        )
+        tiled = model.prepare(batch)
+        warm = fitting.begin(model, tiled, batch, fitting.Options(updates="plain"), [0] * items)
         with Recorder() as recorder:
-            descend(model, tiled, factors, replace(rule, fast=True), n_iter)
+            descend(model, tiled, warm.factors, replace(warm.rule, fast=True), n_iter)
     return recorder
 
 
@@ -76,10 +75,10 @@ def test_the_host_is_visited_once_a_check(model, monkeypatch):
 
     batch = as_batch(model, data(4, 20, 30))
     with torch.no_grad():
-        tiled = model.tile(batch)
-        factors, rule = fitting.begin(model, tiled, batch, fitting.Options(), [0] * 4)
+        tiled = model.prepare(batch)
+        warm = fitting.begin(model, tiled, batch, fitting.Options(), [0] * 4)
         visits.clear()
-        descend(model, tiled, factors, rule, 30, stop=Stop(1e-30))
+        descend(model, tiled, warm.factors, warm.rule, 30, stop=Stop(1e-30))
     assert visits == ["tolist", "tolist"]
 
 

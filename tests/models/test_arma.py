@@ -1,6 +1,7 @@
 """What is special to ARMA: its start, and how little it lets rounding grow."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import scipy.linalg
@@ -8,7 +9,7 @@ import torch
 
 import tfnmf
 from tests.models.cases import assert_near, assert_sound, data
-from tfnmf.models import arma
+from tfnmf.engine import Schedule
 
 
 def plucked_notes():
@@ -52,17 +53,24 @@ def test_the_first_filters_predict_the_templates_and_leave_the_nmf_as_it_was():
 
 
 @pytest.mark.parametrize("beta", [0, 0.5, 2])
-def test_steps_on_bands_improve_a_long_items_start(beta, monkeypatch):
-    monkeypatch.setattr(arma, "_PREVIEW_STEPS", 10)
-    monkeypatch.setattr(arma, "_BAND_STEPS", 5)
-    V, model = data(2, 257, 560, dtype=torch.float64), tfnmf.ARMANMF(1, 2, beta=beta)
+def test_steps_on_bands_improve_a_long_items_start(beta):
+    def warmed(steps):
+        class Brief(tfnmf.ARMANMF):
+            def schedule(self, start):
+                stages = super().schedule(start).stages
+                return Schedule(
+                    tuple(replace(x, steps=steps if x.stride == 1 else 10) for x in stages)
+                )
+
+        return Brief(1, 2, beta=beta)
+
+    V = data(2, 257, 560, dtype=torch.float64)
     V[1, :, :100] = 0
-    batch = model.fit(V, n_iter=0, lengths=[560, 515])
+    batch = warmed(5).fit(V, n_iter=0, lengths=[560, 515])
     assert_sound(batch)
-    alone = model.fit(V[1, :, :515], n_iter=0)
+    alone = warmed(5).fit(V[1, :, :515], n_iter=0)
     assert_near(batch[1].reconstruct(), alone.reconstruct(), 1e-6)
-    monkeypatch.setattr(arma, "_BAND_STEPS", 0)
-    assert alone.cost < 0.9 * model.fit(V[1, :, :515], n_iter=0).cost
+    assert alone.cost < 0.9 * warmed(0).fit(V[1, :, :515], n_iter=0).cost
 
 
 def test_a_long_silence_stays_silent():

@@ -15,6 +15,10 @@ def test_a_sound_class_passes_and_is_left_unregistered():
     assert "paired" not in MODELS
 
 
+def test_a_model_of_several_channels_passes():
+    tfnmf.check_model(tfnmf.FastMNMF(2, 2))
+
+
 def test_every_broken_promise_is_named_once(monkeypatch):
     class Squared(tfnmf.NMF):
         def spectrogram(self, factors):
@@ -53,8 +57,8 @@ class IgnoresGiven(PairedNMF):
 
 
 class IgnoresMask(PairedNMF):
-    def tile(self, batch):
-        return super().tile(replace(batch, mask=None))
+    def prepare(self, batch):
+        return super().prepare(replace(batch, mask=None))
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,8 @@ class DoublesItsSetting(PairedNMF):
         ("consistent", finishing(lambda x: 2 * x), "cost and the reconstruction"),
         ("descends", stepping(lambda new, old, data: 9 * new), "it went from"),
         ("descends", stepping(lambda new, old, data: old.copy_(new)), "in place"),
+        ("kept_steps", stepping(lambda new, old, data: new * torch.nan), "steps were rejected"),
+        ("every_stage", stepping(lambda new, old, data: new * torch.ones(32)), "must match"),
         ("silence", finishing(lambda x: x + 1), "silence was filled"),
         ("hidden_bins", IgnoresMask(), "cost and the reconstruction"),
         ("batches", finishing(lambda x: x / x.mean()), "differ by"),
@@ -82,6 +88,7 @@ class DoublesItsSetting(PairedNMF):
         ("stored", DoublesItsSetting(), "came back as"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:steps of Faulty")
 def test_a_fault_is_caught(promise, model, message):
     with torch.random.fork_rng(), pytest.raises((AssertionError, RuntimeError), match=message):
         getattr(contract, promise)(model)

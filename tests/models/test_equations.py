@@ -47,7 +47,7 @@ LINEAR = [
     for case, model in CASES.items()
     if "-" not in case
     for name in model.axes
-    if name not in ("ar", "ma", *model.paths)
+    if name not in model.domains
 ]
 
 

@@ -220,7 +220,7 @@ def test_restarts_run_as_one_batch_and_the_best_is_kept(clips, monkeypatch):
         fitting, "_fit_group", lambda *given: groups.append(fit_group(*given)) or groups[-1]
     )
     fit = FastMNMF(2, 3).fit(clips[0], n_iter=10, restarts=3)
-    (runs,) = groups
+    ((runs, _),) = groups
     assert all(a != b for a, b in itertools.combinations(runs.cost, 2))
     assert fit.cost == runs.cost.min()
 

@@ -37,8 +37,8 @@ def tone(hertz):
         (lambda: tfnmf.ShiftedNMF(rank="auto"), "whole number"),
         (lambda: tfnmf.MarkovNMF(1, 5, "left_to_right").fit(data(8, 4)), "cannot visit 5 states"),
         (lambda: tfnmf.ShiftedNMF(1, 3).fit(data(8, 4)).pitch(), "logarithmic"),
-        (lambda: tfnmf.ShiftedNMF(harmonic=True).check_input(1025, 9, tfnmf.STFT()), "linear"),
-        (lambda: tfnmf.ARMANMF().check_input(LOG.bins, 9, LOG), "linear frequency axis"),
+        (lambda: tfnmf.ShiftedNMF(harmonic=True).adapt((1025, 9), tfnmf.STFT()), "linear"),
+        (lambda: tfnmf.ARMANMF().adapt((LOG.bins, 9), LOG), "linear frequency axis"),
         (lambda: tfnmf.ARMANMF(1).fit(data(8, 4)).resonances(), "sample_rate"),
     ],
 )

@@ -1,15 +1,12 @@
-"""Neighbouring bins pooled into bands, on which a first fit is several times cheaper."""
+"""Neighbouring bins pooled into bands, on which a step is several times cheaper."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from tfnmf.engine.tiles import Tiles
-
 _LEAST_BINS = 128
 _MOST_OCTAVES = 4
-_BANDS_A_COMPONENT = 4
 _EVEN_BELOW, _EVEN_WIDTH = 0.5, 4  # of β, and in bins
 
 
@@ -24,8 +21,8 @@ class Bands:
     beta: float
 
     @classmethod
-    def of(cls, bins: int, rank: int, beta: float) -> "Bands | None":
-        """None if there are too few bins to spare.
+    def of(cls, bins: int, least: int, beta: float) -> "Bands | None":
+        """At least `least` bands. None if there are too few bins to spare.
 
         The cost lies where the energy does, so low bins stay apart, and the width doubles with
         each of the top few octaves. Near β = 0 all bins count alike, and so do the widths.
@@ -39,35 +36,36 @@ class Bands:
             else:
                 runs = [(bins >> (octaves + 1), 2**n) for n in range(1, octaves + 1)]
             runs.insert(0, (bins - sum(count * width for count, width in runs), 1))
-            if sum(count for count, _ in runs) >= _BANDS_A_COMPONENT * rank:
+            if sum(count for count, _ in runs) >= least:
                 return cls(tuple(run for run in runs if run[0]), beta)
         return None
+
+    @property
+    def bins(self) -> int:
+        return sum(count * width for count, width in self.runs)
 
     @property
     def even(self) -> bool:
         return self.beta < _EVEN_BELOW
 
-    def _weight(self, width: int) -> float:
-        return 1.0 if self.even else width ** (1 / self.beta)
+    def _weight(self, width: int, weighted: bool) -> float:
+        return width ** (1 / self.beta) if weighted and not self.even else 1.0
 
-    def pool(self, x: Tensor) -> Tensor:
-        """[B, F, n] → [B, bands, n]."""
-        parts = x.split([count * width for count, width in self.runs], 1)
+    def pool(self, x: Tensor, axis: int, weighted: bool = True) -> Tensor:
+        """Bins → bands along `axis`, counted from 0. Not `weighted`, they are plain means."""
+        parts = x.split([count * width for count, width in self.runs], axis)
         sums = (
-            part.unflatten(1, (-1, width)).sum(2).mul_(self._weight(width) / width)
+            part.unflatten(axis, (-1, width)).sum(axis + 1)
+            * (self._weight(width, weighted) / width)
             for part, (_, width) in zip(parts, self.runs, strict=True)
         )
-        return torch.cat(list(sums), 1)
+        return torch.cat(list(sums), axis)
 
-    def pooled(self, data: Tiles) -> Tiles:
-        """Unmasked data with a row for each band."""
-        return replace(data, values=[self.pool(tile) for tile in data.values], _buffers={})
-
-    def widened(self, atoms: Tensor) -> Tensor:
-        """[B, K, bands] → [B, K, F], level within each band."""
-        parts = atoms.split([count for count, _ in self.runs], -1)
+    def widen(self, x: Tensor, axis: int, weighted: bool = True) -> Tensor:
+        """Bands → bins, level within each band."""
+        parts = x.split([count for count, _ in self.runs], axis)
         levels = (
-            (part / self._weight(width)).repeat_interleave(width, -1)
+            (part / self._weight(width, weighted)).repeat_interleave(width, axis)
             for part, (_, width) in zip(parts, self.runs, strict=True)
         )
-        return torch.cat(list(levels), -1)
+        return torch.cat(list(levels), axis)

@@ -1,28 +1,31 @@
 """From a checked batch to a result: groups of items, restarts, and the data's scale."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from tfnmf.audio.stft import STFT
-from tfnmf.engine import compiling
-from tfnmf.engine.inputs import Batch, as_batch
-from tfnmf.engine.loop import Stop, checks_in, descend
+from tfnmf.engine.axes import crop_frames, resize_frames, whole_factors
+from tfnmf.engine.batch import Batch
+from tfnmf.engine.compiling import choose_compiler, usual_size
+from tfnmf.engine.equations import Equations, auto_sizes
+from tfnmf.engine.inputs import as_batch, with_given
+from tfnmf.engine.loop import checks_in, descend
 from tfnmf.engine.precision import full_precision
 from tfnmf.engine.result import Fit
 from tfnmf.engine.rule import Factors, Rule, overlay, per_item
-from tfnmf.engine.settings import one_of, real_number, whole_number
+from tfnmf.engine.schedule import Stop
+from tfnmf.engine.settings import one_of, real_number, store, whole_number
 from tfnmf.engine.start import STARTS, Start, length_class
 from tfnmf.engine.tiles import Tiles, crowding, tile_budget, uploaded
+from tfnmf.engine.warmup import WarmStart, warm_up
 from tfnmf.errors import InputError
-
-if TYPE_CHECKING:
-    from tfnmf.engine.model import Model
 
 
 @dataclass(frozen=True)
@@ -49,11 +52,11 @@ class Options:
     def __post_init__(self) -> None:
         # Kept as plain Python numbers, so that equal options are stored alike.
         if not isinstance(self.tol, str):
-            object.__setattr__(self, "tol", real_number("tol", self.tol, 0))
+            store(self, "tol", real_number("tol", self.tol, 0))
         elif self.tol != "auto":
             raise InputError(f"tol must be a number or 'auto', got {self.tol!r}")
         for name, least in (("n_iter", 0), ("seed", 0), ("restarts", 1)):
-            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+            store(self, name, whole_number(name, getattr(self, name), least))
         one_of("start", self.start, STARTS)
         one_of("updates", self.updates, ("fast", "plain"))
         one_of("compile", self.compile, ("auto", True, False))
@@ -72,60 +75,52 @@ def _to_working_units(given: Factors, data: Tiles) -> Factors:
 
 
 def begin(
-    model: "Model",
+    model: Equations,
     data: Tiles,
     batch: Batch,
     options: Options,
     restarts: Sequence[int],
     unrolled: bool = False,
-) -> tuple[Factors, Rule]:
-    """The starting factors, and the rule that moves them."""
+) -> WarmStart:
+    """The factors after the start and the warm-up, and the rule that moves them."""
     fixed = _to_working_units(batch.fixed, data)
     given = _to_working_units(batch.init, data)
     for name, block in fixed.items():
         covers = name not in given or block.numel() >= given[name].numel()
         given[name] = block if covers else overlay(given[name], block)
     fast = options.updates == "fast"
-    start = Start(data, options.start, fast, options.seed, restarts, given, unrolled)
-    factors = model.start(start)
-    for name, axes in model.axes.items():
-        if "bins" in axes:  # Bins last in memory, as the tiles' products read and write them.
-            axis = 1 + axes.index("bins")
-            factors[name] = factors[name].movedim(axis, -1).contiguous().movedim(-1, axis)
-    return factors, Rule(model.beta, fast, fixed, model.whole(fixed))
-
-
-def _stop(model: "Model", data: Tiles, batch: Batch, options: Options) -> Stop | None:
-    if not isinstance(options.tol, str):
-        return Stop(options.tol) if options.tol else None
-    fast, given = options.updates == "fast", batch.init | batch.fixed
-    start = Start(data, options.start, fast, options.seed, [0], given)
-    return model.usual_stop(start)
+    may_pool = options.start == "auto" and fast and not given
+    start = Start(data, options.start, fast, options.seed, restarts, given, unrolled, may_pool)
+    return warm_up(model, start, Rule(model.beta, fast, fixed, whole_factors(model, fixed)))
 
 
 def _fit_group(
-    model: "Model",
+    model: Equations,
     batch: Batch,
     options: Options,
     restarts: Sequence[int],
     on_check: Callable[[int, float], None] | None = None,
     grad_from: int = 0,
     unrolled: bool = False,
-) -> Fit:
-    """Fit items that share their tiles."""
-    data = model.tile(batch)
+) -> tuple[Fit, Tensor]:
+    """Fit items that share their tiles. Also returns those whose plain steps were not finite."""
+    data = model.prepare(batch)
     with torch.set_grad_enabled(torch.is_grad_enabled() and grad_from == 0):
-        factors, rule = begin(model, data, batch, options, restarts, unrolled)
-    if grad_from:
-        rule = replace(rule, fixed=_to_working_units(batch.fixed, data))
+        warm = begin(model, data, batch, options, restarts, unrolled)
+    rule = (
+        replace(warm.rule, fixed=_to_working_units(batch.fixed, data)) if grad_from else warm.rule
+    )
+    stop = warm.stop if isinstance(options.tol, str) else Stop(options.tol) if options.tol else None
 
     end = descend(
         model,
         data,
-        {name: factors.pop(name) for name in list(factors)},  # so that the loop can free them
+        {
+            name: warm.factors.pop(name) for name in list(warm.factors)
+        },  # so that the loop can free them
         rule,
         options.n_iter,
-        stop=_stop(model, data, batch, options),
+        stop=stop,
         on_check=on_check,
         grad_from=grad_from,
     )
@@ -136,17 +131,19 @@ def _fit_group(
     factors["activations"] = (gains * per_item(data.scale.to(gains.dtype), gains)).clamp_max_(top)
     public = {}
     for name in model.axes:
-        value = model.crop(name, factors[name], slice(batch.V.shape[-1]))
+        value = crop_frames(model, name, factors[name], slice(batch.V.shape[-1]))
         value = value.to(batch.dtype) if value.is_floating_point() else value
         public[name] = overlay(value, batch.fixed[name]) if name in batch.fixed else value
     unit = data.unit
     history = end.history * unit[:, None]
-    return Fit(model, public, cost * unit, history, end.n_iter, data.lengths)
+    rejected, warmup = warm.rejected + end.rejected, torch.full_like(end.n_iter, warm.steps)
+    records = (cost * unit, history, end.n_iter, data.lengths)
+    return Fit(model, public, *records, rejected=rejected, warmup=warmup), warm.failed | end.failed
 
 
-def _groups(model: "Model", batch: Batch, restarts: int) -> Iterator[tuple[list[int], int]]:
+def _groups(model: Equations, batch: Batch, restarts: int) -> Iterator[tuple[list[int], int]]:
     """Runs (item·restarts + restart) of like length that fill a tile, and their frames."""
-    items, bins, frames = batch.V.shape
+    items, (bins, frames) = len(batch.V), batch.V.shape[-2:]
     lengths = [frames] * items if batch.lengths is None else batch.lengths.tolist()
     runs = sorted(range(items * restarts), key=lambda run: -lengths[run // restarts])
     budget = tile_budget(batch.V.device) * crowding(batch.V.device, model.depth)
@@ -161,39 +158,42 @@ def _groups(model: "Model", batch: Batch, restarts: int) -> Iterator[tuple[list[
         first += len(group)
 
 
-def _subset(model: "Model", batch: Batch, items: list[int], frames: int) -> Batch:
+def _subset(model: Equations, batch: Batch, items: list[int], frames: int) -> Batch:
     # A slice is a view, which spares a copy of a long recording.
     adjacent = items == list(range(items[0], items[0] + len(items)))
     index = slice(items[0], items[-1] + 1) if adjacent else items
     init, fixed = (
-        {name: model.crop(name, value, slice(frames))[index] for name, value in given.items()}
+        {
+            name: crop_frames(model, name, value, slice(frames))[index]
+            for name, value in given.items()
+        }
         for given in (batch.init, batch.fixed)
     )
     lengths = None if batch.lengths is None else batch.lengths[index]
     mask = None if batch.mask is None else batch.mask[..., :frames][index]
-    spectra = None if batch.spectra is None else batch.spectra[..., :frames][index]
     V = batch.V[..., :frames][index]
-    return Batch(torch.Size([len(items)]), V, lengths, mask, init, fixed, spectra)
+    return Batch(torch.Size([len(items)]), V, lengths, mask, init, fixed, batch.compiler)
 
 
 def _fit_runs(
-    model: "Model",
+    model: Equations,
     batch: Batch,
     options: Options,
     runs: list[int],
     frames: int,
     on_check: Callable[[int, float], None] | None,
-) -> Fit:
+) -> tuple[Fit, Tensor]:
     """Fit one group. For compiled steps, copies of its last run fill it up to a usual size."""
-    filled = runs + runs[-1:] * (compiling.bucket(len(runs)) - len(runs))
+    filled = runs + runs[-1:] * (usual_size(len(runs)) - len(runs)) if batch.compiler else runs
     group = _subset(model, batch, [run // options.restarts for run in filled], frames)
-    fit = _fit_group(model, group, options, [run % options.restarts for run in filled], on_check)
-    return fit._map(lambda x: x[: len(runs)])
+    restarts = [run % options.restarts for run in filled]
+    fit, failed = _fit_group(model, group, options, restarts, on_check)
+    return fit._map(lambda x: x[: len(runs)]), failed
 
 
-def _best_runs(model: "Model", batch: Batch, fits: list[Fit], runs: list[int]) -> Fit:
+def _best_runs(model: Equations, batch: Batch, fits: list[Fit], runs: list[int]) -> Fit:
     """Stack the groups' results, and keep each item's best restart."""
-    items, _, frames = batch.V.shape
+    items, frames = len(batch.V), batch.V.shape[-1]
     checks = max(fit.history.shape[-1] for fit in fits)
     history = torch.cat(
         [
@@ -201,32 +201,28 @@ def _best_runs(model: "Model", batch: Batch, fits: list[Fit], runs: list[int]) -
             for f in fits
         ]
     )
-    rows = uploaded(torch.tensor(runs).argsort(), history).view(items, -1)
+    rows = uploaded(torch.tensor(runs, device="cpu").argsort(), history).view(items, -1)
     best = rows.gather(1, history[rows, -1].argmin(1, keepdim=True))[:, 0]
     factors = {}
     for name in model.axes:
-        value = torch.cat([model.extend(name, fit.factors[name], frames) for fit in fits])[best]
+        value = torch.cat([resize_frames(model, name, fit.factors[name], frames) for fit in fits])[
+            best
+        ]
         factors[name] = overlay(value, batch.fixed[name]) if name in batch.fixed else value
-    cost, n_iter, lengths = (
-        torch.cat([getattr(fit, name) for fit in fits])[best]
-        for name in ("cost", "n_iter", "lengths")
-    )
+    names = ("cost", "n_iter", "lengths", "rejected", "warmup")
+    records: dict[str, Any] = {n: torch.cat([getattr(fit, n) for fit in fits])[best] for n in names}
     # The longest run may have been a restart that lost.
-    kept = history[best, : checks_in(int(n_iter.max())) if len(runs) > items else None]
-    return Fit(model, factors, cost, kept, n_iter, lengths)
+    kept = history[best, : checks_in(int(records["n_iter"].max())) if len(runs) > items else None]
+    return Fit(model, factors, history=kept, **records)
 
 
-def _shaped(fit: Fit, batch: Batch, stft: STFT | None) -> Fit:
-    def shape(x: Tensor) -> Tensor:
-        return x.reshape((*batch.lead, *x.shape[1:])).contiguous()
-
-    factors = {name: shape(value) for name, value in fit.factors.items()}
-    cost, history, n_iter, lengths = map(shape, (fit.cost, fit.history, fit.n_iter, fit.lengths))
-    return fit.model.result_type(fit.model, factors, cost, history, n_iter, lengths, stft)
+def _with_leading_axes(fit: Fit, batch: Batch, stft: STFT | None) -> Fit:
+    shaped = fit._map(lambda x: x.reshape((*batch.lead, *x.shape[1:])).contiguous())
+    return fit.model.result_type(**vars(shaped) | {"stft": stft})
 
 
 def fit_batch(
-    model: "Model",
+    model: Equations,
     batch: Batch,
     options: Options,
     stft: STFT | None = None,
@@ -234,7 +230,9 @@ def fit_batch(
 ) -> Fit:
     """Fit every item and restart, a group at a time."""
     total = len(batch.V) * options.restarts
+    batch = replace(batch, compiler=choose_compiler(model, batch.V, options.compile))
     fits: list[Fit] = []
+    failures: list[Tensor] = []
     done: list[int] = []
 
     latest = Progress(0, 0, math.nan)
@@ -248,18 +246,26 @@ def fit_batch(
     with torch.no_grad(), full_precision(batch.V.device):
         for runs, frames in _groups(model, batch, options.restarts):
             on_check = partial(report, len(runs)) if progress else None
-            with compiling.session(model, batch.V, options.compile):
-                fits.append(_fit_runs(model, batch, options, runs, frames, on_check))
+            fit, failed = _fit_runs(model, batch, options, runs, frames, on_check)
+            fits.append(fit)
+            failures.append(failed)
             done += runs
             if progress and not options.n_iter:
                 latest = replace(latest, objective=float(fits[-1].history.mean()))
             if progress and latest.iteration < max(options.n_iter, 1):
                 progress(replace(latest, fraction=len(done) / total))
-        return _shaped(_best_runs(model, batch, fits, done), batch, stft)
+        if torch.cat(failures).any():
+            warnings.warn(
+                f"steps of {type(model).__name__} gave NaN or infinity, with no extrapolation to "
+                "blame. They were undone, so the fit is poorer; fit.rejected counts them",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return _with_leading_axes(_best_runs(model, batch, fits, done), batch, stft)
 
 
 def unroll(
-    model: "Model",
+    model: Equations,
     V: Tensor,
     *,
     n_iter: int,
@@ -276,15 +282,16 @@ def unroll(
     If V or a given factor requires a gradient, it flows through the last `grad_steps` steps
     (all of them, and the start, by default). Values are not checked.
     """
-    if model.is_auto:
+    if auto_sizes(model):
         raise InputError("a fixed number of steps needs a fixed size: replace 'auto' by a number")
     options = Options(n_iter, 0.0, seed, updates=updates)
-    batch = as_batch(model, V, lengths, None, init, fixed)
-    model = model.check_input(batch.V.shape[1], batch.V.shape[2], stft)
+    batch = as_batch(model, V, lengths)
+    model = model.adapt(batch.V.shape[1:], stft)
+    batch = with_given(model, batch, init, fixed)
     inputs = (batch.V, *batch.init.values(), *batch.fixed.values())
     wants_grad = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
     last = n_iter if grad_steps is None else whole_number("grad_steps", grad_steps, 1)
     with torch.set_grad_enabled(wants_grad), full_precision(batch.V.device):
         firsts, grad_from = [0] * len(batch.V), max(n_iter - last, 0)
-        fit = _fit_group(model, batch, options, firsts, grad_from=grad_from, unrolled=True)
-        return _shaped(fit, batch, stft)
+        fit, _ = _fit_group(model, batch, options, firsts, grad_from=grad_from, unrolled=True)
+        return _with_leading_axes(fit, batch, stft)

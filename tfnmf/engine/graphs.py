@@ -14,7 +14,6 @@ MOST_GRAPHS = 64
 """Past so many, a process runs new shapes eagerly."""
 
 _THIN = 8
-_MOST_REPLAYED = 2**24  # Replays copy their inputs and keep their memory: only for small ones.
 
 _graphs: dict[Hashable, Callable[[list[Tensor]], Any]] = {}
 
@@ -48,19 +47,11 @@ def _compiled(
     with torch.inference_mode(False), torch.enable_grad():
         examples = [x.new_empty(x.shape) for x in tensors]
         graph = make_fx(flat, {torch.ops.aten.bmm.default: _thin_product}, "fake")(*examples)
-    replayed = tensors[0].is_cuda and max(x.numel() for x in tensors) <= _MOST_REPLAYED
-    mode = "reduce-overhead" if replayed else None
-    fast = torch.compile(graph, fullgraph=True, dynamic=False, mode=mode)
+    # No CUDA graphs: torch replays them from one thread only, and a fit may run in any.
+    fast = torch.compile(graph, fullgraph=True, dynamic=False)
     result = results.pop()
     arguments = None  # The graph is kept for good, and the data must not be.
-
-    def call(inputs: list[Tensor]) -> Any:
-        if not replayed:
-            return _filled(result, iter(fast(*inputs)))
-        torch.compiler.cudagraph_mark_step_begin()
-        return _filled(result, (x.clone() for x in fast(*inputs)))  # The next replay reuses them.
-
-    return call
+    return lambda inputs: _filled(result, iter(fast(*inputs)))
 
 
 def _thin_product(a: Tensor, b: Tensor) -> Any:

@@ -1,44 +1,22 @@
 """Checking what the caller passed to a fit, and laying it out as one batch."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tfnmf.engine.batch import Batch
+from tfnmf.engine.equations import Equations
 from tfnmf.engine.rule import Factors
 from tfnmf.engine.tiles import uploaded
 from tfnmf.errors import InputError
-
-if TYPE_CHECKING:
-    from tfnmf.engine.model import Model
+from tfnmf.ops.hermitian import squared
 
 COMPONENT_AXES = ("rank", "excitations", "filters", "spectra")
 """Axes along which a given factor may be shorter than the model's."""
-
-
-@dataclass(frozen=True)
-class Batch:
-    """The arguments of a fit, with all leading axes flattened to one."""
-
-    lead: torch.Size
-    V: Tensor  # [B, F, T]
-    lengths: Tensor | None  # [B]
-    mask: Tensor | None  # [B, F, T]
-    init: Factors
-    fixed: Factors
-    spectra: Tensor | None = None  # complex [B, M, F, T], for a model of M microphones
-
-    @property
-    def dtype(self) -> torch.dtype:
-        """The dtype of the result."""
-        return _result_dtype(self.V)
-
-
-def _result_dtype(V: Tensor) -> torch.dtype:
-    return torch.float64 if V.dtype == torch.float64 else torch.float32
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -71,7 +49,8 @@ def on_first_axes(lengths: Tensor, lead: torch.Size) -> Tensor:
     return lengths.reshape((*lengths.shape, *[1] * (len(lead) - lengths.ndim))).expand(lead)
 
 
-def _given(kind: str, values: Mapping[str, Any] | None, model: "Model", V: Tensor) -> Factors:
+def _given(kind: str, values: Mapping[str, Any] | None, model: Equations, batch: Batch) -> Factors:
+    V = batch.V
     if values is not None and not isinstance(values, Mapping):
         raise InputError(f"{kind} must map factor names to values, as in {{'templates': W}}")
     sizes = model.sizes() | {"bins": V.shape[-2], "time": V.shape[-1]}
@@ -94,19 +73,20 @@ def _given(kind: str, values: Mapping[str, Any] | None, model: "Model", V: Tenso
             raise InputError(f"{label} must have shape [..., {wanted}], got {list(tensor.shape)}")
         if tensor.is_complex():
             raise InputError(f"{label} is complex; it must be real")
-        tensor = tensor.to(V.device, None if name in model.paths else _result_dtype(V))
-        given[name] = _per_item(label, tensor, V.shape[:-2], own)
+        tensor = tensor.to(V.device, None if model.domains.get(name) == "integer" else batch.dtype)
+        given[name] = _per_item(label, tensor, batch.lead, own)
     return given
 
 
-def as_batch(
-    model: "Model",
-    V: Any,
-    lengths: Any = None,
-    mask: Any = None,
-    init: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, Any] | None = None,
+def with_given(
+    model: Equations, batch: Batch, init: Mapping[str, Any] | None, fixed: Mapping[str, Any] | None
 ) -> Batch:
+    """The batch with the caller's factors, whose shapes are checked against the model."""
+    init, fixed = _given("init", init, model, batch), _given("fixed", fixed, model, batch)
+    return replace(batch, init=init, fixed=fixed)
+
+
+def as_batch(model: Equations, V: Any, lengths: Any = None, mask: Any = None) -> Batch:
     """Check types and shapes. It reads no values, so it does not wait for the device."""
     V = as_tensor("V", V)
     if V.device.type == "mps":
@@ -114,14 +94,20 @@ def as_batch(
             "the data is on Apple's MPS, which lacks the float64 that a fit sums its cost in: "
             "move it to the CPU with .cpu(), through which gradients also flow"
         )
-    V, spectra = model.observed(V)
-    if V.is_complex():
+    rank = len(model.input_axes)
+    if rank > 2 and not (V.is_complex() and V.ndim >= rank):
+        raise InputError(
+            f"{type(model).__name__} fits complex spectra [..., channels, bins, frames], as from "
+            f"STFT.complex, not {V.dtype} {list(V.shape)}. To separate a recording with it, "
+            "ask for sources=N spatial=true"
+        )
+    if rank == 2 and V.is_complex():
         raise InputError("V is complex: pass its magnitude, V.abs(), or its power, V.abs() ** 2")
     if V.ndim < 2 or V.numel() == 0:
         raise InputError(
             f"V must be a matrix [..., bins, frames] with no empty axis, got {list(V.shape)}"
         )
-    lead, own = V.shape[:-2], tuple(V.shape[-2:])
+    lead, own = V.shape[:-rank], tuple(V.shape[-2:])
     if lengths is not None:
         lengths = as_tensor("lengths", lengths)
         if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
@@ -140,20 +126,24 @@ def as_batch(
         if mask.dtype != torch.bool and not ((mask == 0) | (mask == 1)).all():
             raise InputError("mask must be boolean (true = observed); weights are not supported")
         mask = _per_item("mask", mask.bool(), lead, own)
-    given = _given("init", init, model, V), _given("fixed", fixed, model, V)
-    if spectra is not None:
-        spectra = spectra.reshape(-1, *spectra.shape[-3:])
-    return Batch(lead, V.reshape(-1, *own), lengths, mask, *given, spectra)
+    return Batch(lead, V.reshape(-1, *V.shape[-rank:]), lengths, mask)
 
 
-def check_values(model: "Model", batch: Batch) -> None:
+def mean_power(spectra: Tensor) -> Tensor:
+    """Complex [..., channels, F, T] → the mean of |x|² over the channels, one at a time."""
+    first, *others = spectra.unbind(-3)
+    return sum(map(squared, others), squared(first)) / spectra.shape[-3]
+
+
+def check_values(model: Equations, batch: Batch) -> None:
     """Refuse values that cannot be fitted, naming the item."""
     frames = batch.V.shape[-1]
     if batch.lengths is not None and not ((batch.lengths >= 1) & (batch.lengths <= frames)).all():
         low, high = batch.lengths.aminmax()
         raise InputError(f"lengths must lie between 1 and V's {frames} frames, got {low} to {high}")
 
-    V = batch.V if batch.V.is_floating_point() else batch.V.float()
+    V = mean_power(batch.V) if batch.V.is_complex() else batch.V
+    V = V if V.is_floating_point() else V.float()
     clean = (V.amin((1, 2)) >= 0) & V.amax((1, 2)).isfinite()
     for item in np.flatnonzero((~clean).tolist()).tolist():
         bad = ~(V[item].isfinite() & (V[item] >= 0))
@@ -169,7 +159,7 @@ def check_values(model: "Model", batch: Batch) -> None:
         for name, value in given.items():
             if not value.isfinite().all():
                 raise InputError(f"{kind}[{name!r}] holds NaN or infinity")
-            if name not in model.signed and (value < 0).any():
+            if model.domains.get(name) != "real" and (value < 0).any():
                 raise InputError(f"{kind}[{name!r}] holds a negative value")
             model.check_given(name, value)
 

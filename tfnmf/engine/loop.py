@@ -1,42 +1,45 @@
-"""The fitting loop: steps with extrapolation, guarded by periodic checks of the objective."""
+"""The one loop of steps, and the checks that undo bad steps and stop finished items."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import ClassVar, Protocol
 
 import torch
 from torch import Tensor
 
-from tfnmf.engine import compiling
-from tfnmf.engine.rule import TINY, Factors, Rule, blockwise, per_item
+from tfnmf.engine.equations import Equations, objective
+from tfnmf.engine.rule import TINY, Factors, Rule, blockwise, is_bulky, per_item
+from tfnmf.engine.schedule import CHECK_EVERY, Stop
 from tfnmf.engine.tiles import Tiles
 
-if TYPE_CHECKING:
-    from tfnmf.engine.model import Model
-
-CHECK_EVERY = 10
 _MOMENTUM = 0.9  # the most that extrapolation weighs
 _CAUTION = 0.9  # what is left of that after each overshoot
 _MAX_GROWTH = 3.0
 
 
+class Stepper(Protocol):
+    """All that `iterate` needs of a model."""
+
+    extrapolated: ClassVar[tuple[str, ...]]
+
+    def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors: ...
+
+
 @dataclass(frozen=True)
 class Descent:
-    """Where the loop left each item."""
+    """Where some steps left each item."""
 
     factors: Factors
-    history: Tensor  # [B, checks]; an item that has stopped repeats its last value
-    n_iter: Tensor  # [B]
+    rejected: Tensor  # [B], the steps that were undone
+    failed: Tensor  # [B], whether steps without extrapolation were not finite
 
 
 @dataclass(frozen=True)
-class Stop:
-    """An item stops once its objective falls by less than `fraction` of itself in ten steps."""
-
-    fraction: float
-    first_check: int = CHECK_EVERY  # A start that is nearly a fit can be judged sooner.
+class CheckedDescent(Descent):
+    history: Tensor  # [B, checks]; an item that has stopped repeats its last value
+    n_iter: Tensor  # [B]
 
 
 def checks_in(n_iter: int) -> int:
@@ -44,7 +47,13 @@ def checks_in(n_iter: int) -> int:
     return 1 + math.ceil(n_iter / CHECK_EVERY)
 
 
-def further(now: Tensor, before: Tensor, weight: Tensor | float, additive: bool) -> Tensor:
+def nesterov(ages: Tensor) -> Tensor:
+    """The weight of extrapolation after so many steps."""
+    ages = ages.clamp_min(1)
+    return (ages - 1) / (ages + 2)
+
+
+def _extrapolate(now: Tensor, before: Tensor, weight: Tensor, additive: bool) -> Tensor:
     """θ·(1 + a·(θ/θ_prev − 1)): repeats a share of the last growth, and stays positive.
 
     `additive` takes θ + a·(θ − θ_prev) where θ grew: least squares punish an overshoot hard.
@@ -55,46 +64,79 @@ def further(now: Tensor, before: Tensor, weight: Tensor | float, additive: bool)
     return now.lerp(now * (now / (before + TINY)).clamp_max_(_MAX_GROWTH), weight)
 
 
-def _extrapolate(
-    model: "Model", factors: Factors, previous: Factors, weight: Tensor, rule: Rule, additive: bool
-) -> Factors:
-    def moved(name: str) -> Tensor:
-        def part(before: Tensor, now: Tensor) -> Tensor:
-            ahead = further(now, before, per_item(weight, now), additive)
-            return ahead.clamp(min=rule.floor(name, now))
-
-        reuse = rule.in_place and name == "activations"
-        return blockwise(part, previous[name], factors[name], reuse=reuse)
-
-    return factors | {
-        name: rule.hold(name, moved(name))
-        for name in model.extrapolated
-        if name in factors and rule.learns(name)
-    }
-
-
 def advance(
-    model: "Model",
+    model: Stepper,
     data: Tiles,
     factors: Factors,
     before: Factors,
-    weight: Tensor,
+    weight: Tensor | None,
     rule: Rule,
 ) -> Factors:
-    """One iteration: a share `weight` [B] of the move from `before` again, and then a step."""
-    if rule.fast and rule.iteration > 1:
-        factors = _extrapolate(model, factors, before, weight, rule, data.quadratic)
-    before.clear()  # Its memory is free for the step.
+    """One iteration: a share `weight`, [B] or one for all, of the last move again; then a step."""
+
+    def ahead(name: str, weight: Tensor) -> Tensor:
+        def part(before: Tensor, now: Tensor) -> Tensor:
+            return _extrapolate(now, before, weight, data.quadratic).clamp(
+                min=rule.floor(name, now)
+            )
+
+        weight = per_item(weight, factors[name]) if weight.ndim else weight
+        reuse = rule.in_place and name == "activations"
+        return rule.hold(name, blockwise(part, before[name], factors[name], reuse=reuse))
+
+    if weight is not None:
+        moving = (name for name in model.extrapolated if name in factors and rule.learns(name))
+        factors = factors | {name: ahead(name, weight) for name in moving}
     return model.step(factors, data, rule)
 
 
-def _choose(condition: Tensor, new: Factors, old: Factors, in_place: bool) -> Factors:
+def _reuses_activations(model: Stepper, data: Tiles, factors: Factors, rule: Rule) -> bool:
+    """Whether new activations take the memory of those of two steps ago."""
+    moves = rule.fast and "activations" in model.extrapolated and rule.learns("activations")
+    return moves and not torch.is_grad_enabled() and is_bulky(factors["activations"], data)
+
+
+def iterate(
+    model: Stepper,
+    data: Tiles,
+    factors: Factors,
+    rule: Rule,
+    steps: range,
+    weights: Tensor | None = None,
+    *,
+    previous: Factors | None = None,
+    reshape: Callable[[Factors], Factors] | None = None,
+) -> tuple[Factors, Factors]:
+    """Take the numbered `steps`, with no checks. Returns the last factors and those before them.
+
+    weights: of each step's extrapolation. previous: the factors a step ago; may be overwritten.
+    """
+    given, previous = factors, previous or factors
+    reuse = weights is not None and _reuses_activations(model, data, factors, rule)
+    by_step = [None] * len(steps) if weights is None else weights.unbind()
+    for iteration, weight in zip(steps, by_step, strict=True):
+        previous, before = factors, previous
+        if data.compiler:  # One graph serves every iteration.
+            factors = data.fuse(advance, model, factors, before, weight, rule)
+        else:
+            weight = None if before is factors else weight
+            now = replace(rule, iteration=iteration, in_place=reuse and weight is not None)
+            if now.in_place and before["activations"] is given["activations"]:
+                before = before | {"activations": before["activations"].clone()}
+            factors = advance(model, data, factors, before, weight, now)
+        factors = reshape(factors) if reshape else factors
+    return factors, previous
+
+
+def choose(condition: Tensor, new: Factors, old: Factors, in_place: bool = False) -> Factors:
+    """`new` for the items where `condition` [B] holds, and `old` for the others."""
+
     def either(value: Tensor, fallback: Tensor) -> Tensor:
         return value.where(per_item(condition, value), fallback)
 
     chosen = {}
     for name, value in new.items():
-        fallback = old[name]
+        fallback = old.get(name, value)
         if value.requires_grad and not fallback.requires_grad:
             # The checkpoint predates the steps that carry gradients: it borrows theirs.
             fallback = fallback + (value - value.detach()).nan_to_num()
@@ -112,7 +154,7 @@ def _take(factors: Factors, items: Tensor) -> Factors:
 
 
 def descend(
-    model: "Model",
+    model: Equations,
     data: Tiles,
     factors: Factors,
     rule: Rule,
@@ -121,7 +163,7 @@ def descend(
     stop: Stop | None = None,
     on_check: Callable[[int, float], None] | None = None,
     grad_from: int = 0,
-) -> Descent:
+) -> CheckedDescent:
     """Run `n_iter` steps, and check the objective after every ten.
 
     An item whose objective rose (or is not finite) goes back to its last checkpoint and takes
@@ -129,45 +171,48 @@ def descend(
     test and `on_check`, which gets the mean objective in V's units, share one visit to the host.
     Steps before `grad_from` record no gradients.
     """
-    wants_grad = torch.is_grad_enabled()
+    grad_from = grad_from if torch.is_grad_enabled() else 0
     rule = rule.floored_for(factors)
     with torch.no_grad():
-        lowest = model.objective(factors, data)
+        lowest = objective(model, factors, data)
     history, unit = [lowest], data.unit
     active = torch.arange(len(lowest), device=lowest.device)
-    steps_taken = torch.full_like(active, n_iter)
+    steps_taken, rejected = torch.full_like(active, n_iter), torch.zeros_like(active)
+    failed = rejected > 0
     age = torch.zeros_like(lowest, dtype=data.valid.dtype)  # steps since momentum began
     ceiling = torch.full_like(age, _MOMENTUM if rule.fast else 0)
     checkpoint = previous = factors
-    # Bulky activations exist three times: at the checkpoint, now, and a step ago. The next ones
-    # take the place of those.
-    frugal = model.bulky and rule.fast and rule.learns("activations") and not wants_grad
+    reuse = _reuses_activations(model, data, factors, rule)
     stopped: list[tuple[Tensor, Factors]] = []
 
     early = stop.first_check if stop else CHECK_EVERY
     checks = {0, min(early, n_iter), *range(0, n_iter, CHECK_EVERY), n_iter}
     for first, last in pairwise(sorted(checks)):
-        ages = (age + torch.arange(last - first, device=age.device)[:, None]).clamp_min(1)
-        weights = torch.minimum((ages - 1) / (ages + 2), ceiling)  # Nesterov's sequence
-        for iteration, weight in zip(range(first, last), weights, strict=True):
-            with torch.set_grad_enabled(wants_grad and iteration >= grad_from):
-                if wants_grad and iteration == grad_from:
+        ages = age + torch.arange(last - first, device=age.device)[:, None]
+        weights = torch.minimum(nesterov(ages), ceiling)
+        for begin, end in pairwise(sorted({first, min(max(grad_from, first), last), last})):
+            with torch.set_grad_enabled(torch.is_grad_enabled() and begin >= grad_from):
+                if begin == grad_from > 0:  # Gradients reach the fixed factors from here on.
                     factors = {name: rule.hold(name, value) for name, value in factors.items()}
-                previous, before = factors, dict(previous)
-                now = replace(rule, iteration=iteration, in_place=frugal and iteration > 1)
-                if now.in_place and before["activations"] is checkpoint["activations"]:
-                    before["activations"] = before["activations"].clone()
-                if compiling.is_on():  # One graph serves, as the first two weights are zero.
-                    now = replace(rule, iteration=2)
-                factors = compiling.fused(advance, model, data, factors, before, weight, now)
+                own = weights[begin - first : end - first] if rule.fast else None
+                factors, previous = iterate(
+                    model, data, factors, rule, range(begin, end), own, previous=previous
+                )
 
         with torch.no_grad():
-            value = model.objective(factors, data)
-        running = steps_taken[active] == n_iter
-        fell = value.isfinite() & ~(value > lowest) & running
-        with torch.set_grad_enabled(wants_grad and last > grad_from):
-            factors = checkpoint = _choose(fell, factors, checkpoint, frugal)
-            previous = _choose(fell, previous, checkpoint, frugal)
+            value = objective(model, factors, data)
+        running, finite, plain = steps_taken[active] == n_iter, value.isfinite(), weights[-1] == 0
+        fell = finite & ~(value > lowest) & running
+        undone = rejected[active] + (running & ~fell) * (last - first)
+        # A fit that ends with no step kept has no later chance to try plain ones.
+        broke = running & ~finite & (plain | (undone == n_iter))
+        rejected, failed = (
+            rejected.index_copy(0, active, undone),
+            failed.index_copy(0, active, failed[active] | broke),
+        )
+        with torch.set_grad_enabled(torch.is_grad_enabled() and last > grad_from):
+            factors = checkpoint = choose(fell, factors, checkpoint, reuse)
+            previous = choose(fell, previous, checkpoint, reuse)
         gain, lowest = lowest - value, value.where(fell, lowest)
         age = (age + (last - first)).where(fell, -CHECK_EVERY)
         ceiling = ceiling.where(fell, ceiling * _CAUTION)
@@ -178,17 +223,15 @@ def descend(
         if not (may_stop or on_check):
             continue
         least = (stop.fraction if stop else 0) * (last - first) / CHECK_EVERY
-        settled = torch.where(fell, gain <= least * value, (weights[-1] == 0) | ~running)
+        settled = torch.where(fell, gain <= least * value, plain | ~running)
         *flags, mean = torch.cat([settled, (history[-1] * unit).mean(0, True)]).tolist()
         if on_check:
             on_check(last, mean)
         if may_stop and any(flags):
-            steps_taken.index_copy_(
-                0, active, steps_taken[active].masked_fill(settled & running, last)
-            )
+            steps_taken[active] = steps_taken[active].masked_fill(settled & running, last)
             if all(flags):
                 break
-            if compiling.is_on():  # The batch keeps its shape, and stopped items their checkpoint.
+            if data.compiler:  # The batch keeps its shape, and stopped items their checkpoint.
                 continue
             leave, stay = settled.argsort(stable=True).split([flags.count(0), flags.count(1)])[::-1]
             stopped.append((active[leave], _take(factors, leave)))
@@ -200,4 +243,4 @@ def descend(
         stopped.append((active, factors))
         order = torch.cat([items for items, _ in stopped]).argsort()
         factors = {name: torch.cat([f[name] for _, f in stopped])[order] for name in factors}
-    return Descent(factors, torch.stack(history, -1), steps_taken)
+    return CheckedDescent(factors, rejected, failed, torch.stack(history, -1), steps_taken)

@@ -6,23 +6,21 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from importlib.metadata import entry_points
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from tfnmf.engine.equations import Equations
 from tfnmf.errors import InputError
-
-if TYPE_CHECKING:
-    from tfnmf.engine.model import Model
 
 ENTRY_POINTS = "tfnmf.models"
 
 
-class _Models(Mapping[str, type["Model"]]):
+class _Models(Mapping[str, type[Any]]):
     """The registered models, and those of installed packages, each imported when first used."""
 
     def __init__(self) -> None:
-        self.registered: dict[str, type[Model]] = {}
+        self.registered: dict[str, type[Any]] = {}
 
-    def __getitem__(self, name: str) -> type["Model"]:
+    def __getitem__(self, name: str) -> type[Any]:
         if name not in self.registered:
             self.registered[name] = _installed(name)
         return self.registered[name]
@@ -41,7 +39,7 @@ class _Models(Mapping[str, type["Model"]]):
 MODELS = _Models()
 
 
-def _installed(name: str) -> type["Model"]:
+def _installed(name: str) -> type[Any]:
     points = {point.value: point for point in entry_points(group=ENTRY_POINTS, name=name)}
     if not points:
         raise KeyError(name)
@@ -60,9 +58,7 @@ def _installed(name: str) -> type["Model"]:
 
 def check_class(kind: Any) -> None:
     """Refuse what is not a complete model class with a name that files and commands can hold."""
-    from tfnmf.engine.model import Model  # which imports this file
-
-    if not (isinstance(kind, type) and issubclass(kind, Model)):
+    if not (isinstance(kind, type) and issubclass(kind, Equations)):
         raise InputError(f"a model's class must derive from tfnmf.engine.Model, got {kind!r}")
     missing = [name for name in ("name", "axes", "extrapolated") if not hasattr(kind, name)]
     if missing := missing + sorted(kind.__abstractmethods__):
@@ -82,7 +78,7 @@ def check_class(kind: Any) -> None:
         )
 
 
-def check_registered(model: "Model") -> None:
+def check_registered(model: Equations) -> None:
     """Refuse a model that could not be rebuilt from its name and its settings."""
     kind, name = type(model), getattr(model, "name", "")
     if (owner := MODELS.get(name)) is not kind:

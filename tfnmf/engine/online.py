@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from tfnmf.audio.stft import STFT
+from tfnmf.engine.axes import crop_frames, position
+from tfnmf.engine.equations import auto_sizes
 from tfnmf.engine.fitting import Options, begin
-from tfnmf.engine.inputs import as_batch, check_values
-from tfnmf.engine.loop import descend
+from tfnmf.engine.inputs import as_batch, check_values, with_given
+from tfnmf.engine.loop import descend, iterate
 from tfnmf.engine.model import Model
 from tfnmf.engine.precision import full_precision
 from tfnmf.engine.result import Fit
@@ -54,7 +56,7 @@ class DictionaryLearner:
     """
 
     def __init__(self, model: Model, *, stft: STFT | None = None, seed: int = 0) -> None:
-        if model.is_auto:
+        if auto_sizes(model):
             raise InputError("learning a dictionary needs a fixed size: replace 'auto' by a number")
         self._model, self._stft, self._options = model, stft, Options(seed=seed)
         self._factors: Factors = {}
@@ -66,17 +68,18 @@ class DictionaryLearner:
         """Learn from the frames V [F, T]."""
         model = self._model
         dictionary = {name: v[0] for name, v in self._shared.items() if name in model.axes}
-        batch = as_batch(model, V, init=dictionary)
+        batch = with_given(model, as_batch(model, V), dictionary, None)
         if batch.lead:
             raise InputError(f"a mini-batch is one matrix [bins, frames], got {list(V.shape)}")
         check_values(model, batch)
-        self._model = model = model.check_input(batch.V.shape[1], batch.V.shape[2], self._stft)
+        self._model = model = model.adapt(batch.V.shape[1:], self._stft)
         with torch.no_grad(), full_precision(batch.V.device):
-            data = model.tile(batch)
+            data = model.prepare(batch)
             if (scale := float(data.scale)) == 0:
                 return
             self._first_scale = self._first_scale or scale
-            factors, rule = begin(model, data, batch, self._options, [0])
+            warm = begin(model, data, batch, self._options, [0])
+            factors, rule = warm.factors, warm.rule
             if self._shared:
                 factors |= self._shared
                 rule = replace(rule, frozen=frozenset(self._shared))
@@ -91,8 +94,7 @@ class DictionaryLearner:
                 past={name: (kept * a, kept * b) for name, (a, b) in self._sums.items()},
             ).floored_for(factors)
             assert isinstance(online, _RememberingRule)
-            for _ in range(_JOINT_STEPS):
-                factors = model.step(factors, data, online)
+            factors, _ = iterate(model, data, factors, online, range(_JOINT_STEPS))
             cost = model.divergence(factors, data)[0] * scale**model.beta / V.shape[-1]
 
         self._factors, self._sums = factors, online.present
@@ -102,12 +104,18 @@ class DictionaryLearner:
     def _shared(self) -> Factors:
         """What one mini-batch hands to the next."""
         model = self._model
-        timeless = {name for name, axes in model.axes.items() if "time" not in axes}
-        return {k: v for k, v in self._factors.items() if k in timeless or k in model.shared_state}
+        declared = {*model.axes, *model.state_axes}
+        return {
+            k: v
+            for k, v in self._factors.items()
+            if k in declared and not position(model, k, "time")
+        }
 
     def state(self) -> dict[str, Tensor]:
         """All that `restored` needs to go on, once there has been an update."""
-        numbers = torch.tensor([self._options.seed, self._first_scale], dtype=torch.float64)
+        numbers = torch.tensor(
+            [self._options.seed, self._first_scale], dtype=torch.float64, device="cpu"
+        )
         state = {"numbers": numbers, "costs": torch.stack(self._costs)}
         state |= {f"factor.{name}": value for name, value in self._factors.items()}
         for name, (above, below) in self._sums.items():
@@ -120,7 +128,7 @@ class DictionaryLearner:
             return {k.partition(".")[2]: v for k, v in state.items() if k.startswith(f"{kind}.")}
 
         (seed, first_scale), factors = state["numbers"].tolist(), named("factor")
-        model = model.check_input(stft.bins, factors["activations"].shape[-1], stft)
+        model = model.adapt((stft.bins, factors["activations"].shape[-1]), stft)
         learner = cls(model, stft=stft, seed=int(seed))
         learner._factors, learner._costs = factors, list(state["costs"])
         learner._sums = {name: (x, named("below")[name]) for name, x in named("above").items()}
@@ -134,7 +142,8 @@ class DictionaryLearner:
         model = self._model
         done = model.finish(self._factors, Rule(model.beta, fast=True))
         factors = {
-            name: model.crop(name, done[name][0], slice(0)).contiguous() for name in model.axes
+            name: crop_frames(model, name, done[name][0], slice(0)).contiguous()
+            for name in model.axes
         }
         history = torch.stack(self._costs)
         count = torch.tensor(len(history), device=history.device)

@@ -16,6 +16,7 @@ class Preset:
     options: Mapping[str, Any] = field(default_factory=dict)  # of the fit of a whole recording
     # A route's default rank is divided by this. None keeps the model's own rank.
     rank_divisor: int | None = None
+    auto_sizes: tuple[str, ...] = ()  # the settings that may be "auto"
     rank_probe: str | None = None  # the model that chooses rank="auto", if not this one
-    # The kinds of device on which compiled steps repay. Such steps may not read `rule.iteration`.
+    # The kinds of device on which its steps may be compiled. They may not read `rule.iteration`.
     compiled_on: tuple[str, ...] = ()

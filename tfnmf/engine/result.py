@@ -3,13 +3,15 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tfnmf.audio.stft import STFT
+from tfnmf.engine.axes import crop_frames
+from tfnmf.engine.equations import Equations
 from tfnmf.engine.loop import checks_in
 from tfnmf.engine.names import MODELS, check_registered
 from tfnmf.engine.precision import full_precision
@@ -17,19 +19,17 @@ from tfnmf.engine.rule import Factors
 from tfnmf.engine.storage import read_file, refusing_damage, write_file
 from tfnmf.errors import InputError
 
-if TYPE_CHECKING:
-    from tfnmf.engine.model import Model
-
 ALL = slice(None)
 _RECORDS = ("cost", "history", "n_iter", "lengths", "rejected", "warmup")
 _NOT_COUNTED: Any = None
+_Model = TypeVar("_Model", bound=Equations)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Generic[_Model]):
     """Factors with the model that they belong to. `...` stands for V's leading axes."""
 
-    model: "Model"
+    model: _Model
     factors: Factors
     cost: Tensor  # float64 [...], the divergence reached, in V's units
     history: Tensor  # float64 [..., checks], the objective at the start and at each check
@@ -93,7 +93,7 @@ class Fit:
         lead = self.cost.shape
         factors = {}
         for name, value in self.factors.items():
-            part = self.model.crop(name, value, slice(early, stop))
+            part = crop_frames(self.model, name, value, slice(early, stop))
             factors[name] = part.reshape(lead.numel(), *part.shape[len(lead) :])
         with full_precision(self.cost.device):
             image = build(factors)[..., first - early :]
@@ -124,7 +124,9 @@ class Fit:
         part = self._map(lambda x: x[index])
         frames = slice(int(lengths.max()))
         checks = checks_in(int(part.n_iter.max()))
-        factors = {k: self.model.crop(k, value, frames) for k, value in part.factors.items()}
+        factors = {
+            k: crop_frames(self.model, k, value, frames) for k, value in part.factors.items()
+        }
         others = {name: fit[index] for name, fit in self.others.items()}
         return replace(part, factors=factors, history=part.history[..., :checks], others=others)
 

@@ -35,6 +35,13 @@ def overlay(whole: Tensor, block: Tensor) -> Tensor:
     return merged
 
 
+def is_bulky(activations: Tensor, data: Tiles) -> bool:
+    """Whether they rival a long spectrogram in size, so that their memory is worth reusing."""
+    if len(data.values) == 1:
+        return False
+    return 4 * activations.shape[1:-1].numel() > data.bins and activations.is_contiguous()
+
+
 def blockwise(change: Callable[..., Tensor], *inputs: Tensor, reuse: bool = False) -> Tensor:
     """An element-wise `change(*inputs)`, whose temporaries stay small however large the first.
 
@@ -60,11 +67,12 @@ class Rule:
     """The update that a model's step applies to each of its non-negative factors."""
 
     beta: float
-    fast: bool
+    fast: bool  # whether to take shortcuts that the papers do not: `updates="fast"`
     fixed: Mapping[str, Tensor] = field(default_factory=dict)  # leading corners that stay
     frozen: frozenset[str] = frozenset()  # factors that stay as a whole
     floors: Mapping[str, Tensor] = field(default_factory=dict)
-    iteration: int = 0
+    stage: str = ""  # the name of the schedule's stage; empty once the warm-up is over
+    iteration: int = 0  # within the stage
     in_place: bool = False  # whether this step may overwrite the activations that it gets
 
     @property
@@ -94,7 +102,7 @@ class Rule:
     def by_lane(self, data: Tiles) -> "Rule":
         """For updates inside a tile, which hold nothing fixed by themselves."""
         floors = {name: data.spread(floor) for name, floor in self.floors.items()}
-        return Rule(self.beta, self.fast, floors=floors)
+        return Rule(self.beta, self.fast, floors=floors, stage=self.stage)
 
     def held(self, name: str, axis: int = 1) -> int:
         """How many of a factor's components, which lie along `axis`, are fixed."""

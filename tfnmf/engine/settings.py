@@ -25,3 +25,8 @@ def real_number(name: str, value: object, least: float, most: float = math.inf) 
 def one_of(name: str, value: object, choices: Collection[object]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise InputError(f"{name} must be one of {', '.join(map(str, choices))}; got {value!r}")
+
+
+def store(frozen: object, name: str, value: object) -> None:
+    """Replace a frozen dataclass's setting by its checked, plain Python value."""
+    object.__setattr__(frozen, name, value)

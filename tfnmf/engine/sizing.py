@@ -6,20 +6,19 @@ each unit of size has a price, as a share of the error at size 1, and the cheape
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tfnmf.audio.stft import STFT
+from tfnmf.engine.batch import Batch
+from tfnmf.engine.equations import Equations, auto_sizes
 from tfnmf.engine.fitting import Options, fit_batch
-from tfnmf.engine.inputs import Batch
+from tfnmf.engine.names import MODELS
 from tfnmf.errors import InputError
 from tfnmf.ops.divergence import beta_divergence
-
-if TYPE_CHECKING:
-    from tfnmf.engine.model import Model
 
 LARGEST = {"rank": 12, "states": 8}
 _PRICE = {"rank": 0.08, "states": 0.04}
@@ -27,12 +26,12 @@ _PATIENCE = 3  # sizes tried past the best so far
 _HELD_OUT = 0.15
 _PATCH = (3, 2)  # bins × frames hidden together, since a window makes neighbours alike
 _MOST_FRAMES, _EXCERPT = 2048, 64
+_Model = TypeVar("_Model", bound=Equations)
 
 
-def resized(model: "Model", **settings: Any) -> "Model":
+def resized(model: _Model, **settings: Any) -> _Model:
     """`model` with other settings, and size 1 for whatever is still "auto"."""
-    open_sizes = {name: 1 for name in model.searchable if getattr(model, name) == "auto"}
-    return replace(model, **open_sizes | settings)
+    return replace(model, **dict.fromkeys(auto_sizes(model), 1) | settings)
 
 
 def _cheapest(name: str, error: Callable[[int], float], most: int) -> int:
@@ -58,18 +57,18 @@ def _sample(batch: Batch, power: float) -> tuple[Tensor, Tensor]:
     return (V / V.mean().clamp_min(1e-300)).float(), seen
 
 
-def choose_size(model: "Model", batch: Batch, seed: int, stft: STFT | None) -> "Model":
+def choose_size(model: _Model, batch: Batch, seed: int, stft: STFT | None) -> _Model:
     """`model`, with a number in place of each "auto"."""
     if len(batch.V) > 1:
         raise InputError("a size of 'auto' is chosen for one item at a time: fit each by itself")
-    V, seen = _sample(batch, stft.power if stft else model.usual_power)
+    V, seen = _sample(batch, stft.power if stft else model.preset.power)
     _, bins, frames = V.shape
     patches = np.random.default_rng(seed).random((frames // _PATCH[1] + 1, bins // _PATCH[0] + 1))
     hidden = torch.from_numpy(np.kron(patches.T < _HELD_OUT, np.ones(_PATCH, bool))[:bins, :frames])
     hidden = hidden.to(V.device) & seen
     training = replace(batch, V=V, lengths=None, mask=seen & ~hidden)
 
-    def error(candidate: "Model") -> float:
+    def error(candidate: Equations) -> float:
         fit = fit_batch(candidate, training, Options(n_iter=40, tol=1e-3, seed=seed, restarts=2))
         # Bounded, so that one wild guess in a hidden patch cannot decide.
         L = fit.reconstruct().view_as(V).clamp(max=V.max())
@@ -77,7 +76,8 @@ def choose_size(model: "Model", batch: Batch, seed: int, stft: STFT | None) -> "
 
     chosen = model.settings()
     if chosen["rank"] == "auto":
-        probe = resized(model.rank_probe(), beta=1.0)
+        name = model.preset.rank_probe
+        probe = resized(MODELS[name]() if name else model, beta=1.0)
         rank = _cheapest("rank", lambda n: error(resized(probe, rank=n)), min(bins, frames))
         chosen["rank"] = rank
     if chosen.get("states") == "auto":

@@ -1,23 +1,20 @@
 """Starting values, which depend on the seed and on the item alone."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tfnmf.engine.loop import descend
-from tfnmf.engine.rule import TINY, Factors, Rule, overlay, per_item
+from tfnmf.engine.bands import Bands
+from tfnmf.engine.rule import TINY, overlay
 from tfnmf.engine.tiles import Tiles, uploaded
-
-if TYPE_CHECKING:
-    from tfnmf.engine.model import Model
 
 STARTS = ("auto", "random", "nndsvd")
 
-_PREVIEW_FROM = 512  # frames
+LONG_FROM = 512
+"""The frames from which an item is long enough to pool many of them into one."""
 
 
 def length_class(frames: int) -> int:
@@ -36,7 +33,19 @@ class Start:
     restarts: Sequence[int]  # which restart each item is
     given: Mapping[str, Tensor] = field(default_factory=dict)  # leading corners of factors
     unrolled: bool = False  # for a few steps inside a network, on items of any lengths
-    preparing: bool = False  # for a simpler model, from which the real one will start
+    may_pool: bool = False  # whether the schedule may have stages that pool
+
+    @property
+    def frames(self) -> int:
+        """A length that is the same for all the items, and for each of them alone."""
+        return length_class(self.data.longest)
+
+    def bands(self, least: int) -> Bands | None:
+        """At least so many bands for a stage, if this fit can pool its bins."""
+        data = self.data
+        if not self.may_pool or self.unrolled or data.masked or data.bands:
+            return None
+        return Bands.of(data.bins, least, data.beta) if 0 <= data.beta <= 2 else None
 
     def noise(self, label: str, *shape: int) -> Tensor:
         """Uniform on [0.01, 1.01), [B, *shape]. Each label has its own stream."""
@@ -61,54 +70,6 @@ class Start:
     def impose(self, name: str, factor: Tensor) -> Tensor:
         """`factor`, with what the caller gave of it in place."""
         return overlay(factor, self.given[name]) if name in self.given else factor
-
-    def with_given(self, **given: Tensor | None) -> "Start":
-        """For a simpler model that prepares this one, with its own given factors."""
-        known = {name: value for name, value in given.items() if value is not None}
-        return replace(self, given=known, preparing=True)
-
-    def rule(self, model: "Model") -> Rule:
-        """Updates that leave everything given as it is."""
-        return Rule(model.beta, self.fast, self.given, model.whole(self.given))
-
-    def settle(self, model: "Model", factors: Factors, n_iter: int) -> Factors:
-        """Improve a start by a short fit, in which everything given stays."""
-        rule = self.rule(model)
-        if rule.frozen >= factors.keys():
-            return factors
-        return descend(model, self.data, factors, rule, n_iter).factors
-
-    @property
-    def may_preview(self) -> bool:
-        return self.method == "auto" and self.fast and not self.given
-
-    @property
-    def is_long(self) -> bool:
-        return self.data.longest >= _PREVIEW_FROM
-
-    def previewed(
-        self, model: "Model", plain: Callable[[], Factors], stride: int, n_iter: int
-    ) -> Factors:
-        """For each long item, a fit of one frame in `stride`. For the others, `plain()`."""
-        data = self.data
-        if not (self.may_preview and self.is_long):
-            return plain()
-        sparse = replace(self, data=data.coarse(stride, model.depth))
-        learned = sparse.settle(model, model.start(sparse), n_iter)
-        # The frames between those seen take their neighbour's values, and some average gain.
-        seen = learned["activations"]
-        average = seen.sum(-1, keepdim=True) / per_item(sparse.data.lengths, seen)
-        learned["activations"] = seen.lerp(average, 0.3)
-        nearest = torch.arange(data.frames, device=data.valid.device) // stride
-        for name, value in learned.items():
-            axes = model.axes.get(name, ("time",))  # Working state has its frames last.
-            if "time" in axes:
-                learned[name] = value.index_select(axes.index("time") - len(axes), nearest)
-        learned["activations"] = learned["activations"] * data.valid
-        if not (data.ragged and self.unrolled):  # Only then do long and short items share tiles.
-            return learned
-        long = data.lengths >= _PREVIEW_FROM
-        return {name: learned[name].where(per_item(long, x), x) for name, x in plain().items()}
 
     def nndsvd(self, rank: int, fill: float = 0.05, rotations: int = 30) -> tuple[Tensor, Tensor]:
         """Templates [B, F, R] and activations [B, R, T] by NNDSVD (Boutsidis and Gallopoulos).
@@ -136,7 +97,8 @@ class Start:
         sign = torch.where(size(left) * size(right) >= size(-left) * size(-right), 1, -1)
         left, right = (sign * left).relu(), (sign * right).relu()
         templates = left + fill * self.noise("fill", rank, data.bins) / data.bins**0.5
-        return templates.mT, right + fill * self.even_gains(templates)
+        mean = data.accumulate(data.valid).mean(-1, True) / data.lengths[:, None, None]
+        return templates.mT, right + fill * mean * self.even_gains(templates)
 
 
 def _orthonormal(rows: Tensor) -> Tensor:

@@ -1,17 +1,19 @@
 """The observed data, scaled and cut into tiles of frames, and the tuned passes over it."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import torch
 from einops import rearrange
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tfnmf.engine import compiling
+from tfnmf.engine.bands import Bands
+from tfnmf.engine.compiling import Compiler, usual_size
 from tfnmf.ops.divergence import beta_divergence, gradient_parts
 
 FLOOR = 1e-12
@@ -44,13 +46,13 @@ def uploaded(values: Tensor, like: Tensor) -> Tensor:
     return (values.pin_memory() if like.is_cuda else values).to(like.device, non_blocking=True)
 
 
-def pooled_frames(x: Tensor, stride: int, taken: int) -> Tensor:
-    """The sum of the first `taken` of every `stride` frames, which are on the last axis."""
-    first, *others = x.unflatten(-1, (-1, stride)).unbind(-1)[:taken]
-    return sum(others, first)
+def mean_frames(x: Tensor, stride: int) -> Tensor:
+    """The mean of every `stride` frames, which are on the last axis."""
+    first, *others = x.unflatten(-1, (-1, stride)).unbind(-1)
+    return sum(others, first) / stride if others else x
 
 
-def _plan(V: Tensor, depth: int) -> tuple[int, int]:
+def _plan(V: Tensor, depth: int, compiled: bool) -> tuple[int, int]:
     """The lanes an item is spread over, and the frames in each lane of a tile."""
     items, bins, frames = V.shape
     lanes = 1
@@ -61,11 +63,27 @@ def _plan(V: Tensor, depth: int) -> tuple[int, int]:
     budget = tile_budget(V.device) * min(items, crowding(V.device, depth))
     widest = max(_ALIGN, budget // (items * lanes * bins * depth))
     count = math.ceil(frames / (lanes * widest))
-    if count > 1 and compiling.is_on():  # All long items then share one width.
+    if count > 1 and compiled:  # All long items then share one width.
         # A deep model's fused passes are quickest within a core's own cache.
         parts = 4 if V.device.type == "cpu" and depth > 1 else 1
         return lanes, _ALIGN * math.ceil(widest / (parts * _ALIGN))
-    return lanes, _ALIGN * compiling.bucket(math.ceil(frames / (count * lanes * _ALIGN)))
+    vectors = math.ceil(frames / (count * lanes * _ALIGN))
+    return lanes, _ALIGN * (usual_size(vectors) if compiled else vectors)
+
+
+def _in_lanes(block: Tensor, lanes: int, width: int, dtype: torch.dtype) -> Tensor:
+    """A copy of [B, F, at most lanes·width] as [B, lanes, F, width], padded by zeros."""
+    tile = block.new_empty((len(block), lanes, block.shape[1], width), dtype=dtype)
+    missing = lanes * width - block.shape[-1]
+    if block.stride(-1) == 1 or not block.is_cpu or block.requires_grad:
+        whole = pad(block, (0, missing)) if missing else block
+        return tile.copy_(rearrange(whole, "b f (l t) -> b l f t", l=lanes))
+    # An STFT has its bins last in memory. Turning it is three times as fast in strips.
+    whole = pad(block.mT, (0, 0, 0, missing)) if missing else block.mT
+    strips = rearrange(whole, "b (l t) f -> b l f t", l=lanes).split(_STRIP, -1)
+    for place, strip in zip(tile.split(_STRIP, -1), strips, strict=True):
+        place.copy_(strip)
+    return tile
 
 
 @dataclass(frozen=True)
@@ -83,9 +101,11 @@ class Tiles:
     valid: Tensor  # [B, 1, T], 1 on an item's own frames
     scale: Tensor  # [B], the mean that was divided out: 0 for silence
     beta: float
-    # What the host knows of the lengths without reading them.
+    # Python copies of the lengths, so that reading them needs no GPU sync.
     longest: int
     ragged: bool
+    bands: Bands | None = None  # the bins of each row, if they are pooled
+    compiler: Compiler | None = None
     _buffers: dict[str, Tensor] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -98,34 +118,23 @@ class Tiles:
         beta: float,
         dtype: torch.dtype,
         depth: int = 1,
+        compiler: Compiler | None = None,
     ) -> "Tiles":
         """Tile V [B, F, frames]; a model with `depth` values a bin gets narrower tiles."""
         items, bins, frames = V.shape
-        lanes, width = _plan(V, depth)
+        lanes, width = _plan(V, depth, compiler is not None)
         span = lanes * width
         own = torch.full((items,), frames, device=V.device) if lengths is None else lengths
         valid = torch.arange(span * math.ceil(frames / span), device=V.device) < own[:, None, None]
-
-        def in_lanes(block: Tensor) -> Tensor:
-            tile = block.new_empty((items, lanes, bins, width), dtype=dtype)
-            missing = span - block.shape[-1]
-            if block.stride(-1) == 1 or not block.is_cpu or block.requires_grad:
-                whole = pad(block, (0, missing)) if missing else block
-                return tile.copy_(rearrange(whole, "b f (l t) -> b l f t", l=lanes))
-            # An STFT has its bins last in memory. Turning it is three times as fast in strips.
-            whole = pad(block.mT, (0, 0, 0, missing)) if missing else block.mT
-            strips = rearrange(whole, "b (l t) f -> b l f t", l=lanes).split(_STRIP, -1)
-            for place, strip in zip(tile.split(_STRIP, -1), strips, strict=True):
-                place.copy_(strip)
-            return tile
 
         tiles, masks = [], []
         for first in range(0, frames, span):
             part = slice(first, min(first + span, frames))
             seen = valid[..., part] if mask is None else valid[..., part] & mask[..., part]
             hides = mask is not None or lengths is not None
-            tiles.append(in_lanes(V[..., part].where(seen, 0) if hides else V[..., part]))
-            masks.append(None if mask is None else in_lanes(seen))
+            block = V[..., part].where(seen, 0) if hides else V[..., part]
+            tiles.append(_in_lanes(block, lanes, width, dtype))
+            masks.append(None if mask is None else _in_lanes(seen, lanes, width, dtype))
 
         # Summed at an exact fraction of the peak, so that no finite input overflows.
         peak = torch.stack([t.detach().amax((1, 2, 3)) for t in tiles]).amax(0)
@@ -140,7 +149,10 @@ class Tiles:
             values.append(scaled.add_(FLOOR if shown is None else FLOOR * shown).flatten(0, 1))
         flat_masks = [None if m is None else m.flatten(0, 1) for m in masks]
         scale, ragged = mean * unit.flatten(), lengths is not None
-        return cls(values, flat_masks, lanes, own, valid.to(dtype), scale, beta, frames, ragged)
+        valid = valid.to(dtype)
+        return cls(
+            values, flat_masks, lanes, own, valid, scale, beta, frames, ragged, None, compiler
+        )
 
     @property
     def bins(self) -> int:
@@ -179,23 +191,53 @@ class Tiles:
             scale=self.scale[items],
         )
 
-    def coarse(self, stride: int, depth: int, taken: int | None = None) -> "Tiles":
-        """One frame for every `stride`, which divides 16, tiled and scaled afresh.
+    def fuse(self, function: Callable[..., Any], model: Any, *others: Any) -> Any:
+        """function(model, self, *others), compiled if the fit is, and this is one tile."""
+        if self.compiler is None or len(self.values) > 1:
+            return function(model, self, *others)
+        # What is known of the lengths would make each length a new graph.
+        any_lengths = replace(self, longest=self.frames, ragged=True, compiler=None, _buffers={})
+        return self.compiler.run(function, model, any_lengths, *others)
 
-        It sums the first `taken` of them, or half: one alone may miss a short sound, and many
-        blur notes.
-        """
+    # Smaller copies, in the same units.
 
-        def pooled(tiles: Sequence[Tensor]) -> Tensor:
-            return self.join([pooled_frames(tile, stride, taken or stride // 2) for tile in tiles])
+    def pool_bins(self, bands: Bands, depth: int) -> "Tiles":
+        """Unmasked data with a row for each band."""
+        V = self.join(bands.pool(tile, 1) for tile in self.values)
+        return replace(self._retile(V, None, 1, depth), bands=bands)
 
-        V, seen = pooled(self.values), None
-        if masks := [mask for mask in self.masks if mask is not None]:
-            counts = pooled(masks)
-            V, seen = V / counts.clamp_min(1), counts > 0
-        lengths = (self.lengths + stride - 1) // stride
-        coarse = Tiles.of(V, lengths, seen, beta=self.beta, dtype=V.dtype, depth=depth)
-        return replace(coarse, longest=math.ceil(self.longest / stride), ragged=self.ragged)
+    def pool_frames(self, stride: int, depth: int) -> "Tiles":
+        """The mean of every `stride` frames, which divides 16."""
+        if stride == 1:
+            return self
+        V, seen = self.join(mean_frames(tile, stride) for tile in self.values), None
+        if self.masked:
+            share = self.join(mean_frames(mask, stride) for mask in self.masks if mask is not None)
+            V, seen = V / share.clamp_min(1 / stride), share > 0
+        return self._retile(V, seen, stride, depth)
+
+    def _retile(self, V: Tensor, mask: Tensor | None, stride: int, depth: int) -> "Tiles":
+        longest, lengths = math.ceil(self.longest / stride), (self.lengths + stride - 1) // stride
+        lanes, width = _plan(V[..., :longest], depth, self.compiler is not None)
+
+        def tiles(x: Tensor) -> list[Tensor]:
+            blocks = x[..., :longest].split(lanes * width, -1)
+            return [_in_lanes(block, lanes, width, V.dtype).flatten(0, 1) for block in blocks]
+
+        values = tiles(V)
+        if mask is None:
+            values = [tile.clamp_min_(FLOOR) for tile in values]
+        frames = torch.arange(len(values) * lanes * width, device=V.device)
+        return replace(
+            self,
+            values=values,
+            masks=[None] * len(values) if mask is None else tiles(mask),
+            lanes=lanes,
+            lengths=lengths,
+            valid=(frames < lengths[:, None, None]).to(V.dtype),
+            longest=longest,
+            _buffers={},
+        )
 
     # Between whole factors and tiles.
 

@@ -6,10 +6,12 @@ from typing import ClassVar, Literal
 from einops import rearrange
 from torch import Tensor
 
+from tfnmf.engine.equations import check_sizes
 from tfnmf.engine.preset import Preset
 from tfnmf.engine.rule import Factors, Rule
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles
+from tfnmf.engine.warmup import fit_simpler
 from tfnmf.models.linear import LinearModel
 from tfnmf.models.nmf import NMF
 from tfnmf.ops.shifts import shifted, unshifted
@@ -31,16 +33,14 @@ class ConvolutiveNMF(LinearModel):
     frames: int = 8
 
     name: ClassVar = "convolutive"
-    preset: ClassVar = Preset(rank_divisor=2)
+    preset: ClassVar = Preset(rank_divisor=2, auto_sizes=("rank",))
     traceable: ClassVar = True
     axes: ClassVar = {"templates": ("bins", "rank", "frames"), "activations": ("rank", "time")}
     extrapolated: ClassVar = ("templates", "activations")
-    searchable: ClassVar = ("rank",)
-    component_worth: ClassVar = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_sizes("rank", "frames")
+        check_sizes(self, "rank", "frames")
 
     @property
     def memory(self) -> int:
@@ -66,8 +66,7 @@ class ConvolutiveNMF(LinearModel):
             templates = start.impose("templates", noise)
             activations = start.even_gains(templates.sum(-1).mT)
         else:
-            plain = NMF(rank, beta=self.beta)
-            first = start.settle(plain, plain.start(start), _NMF_STEPS)
+            first = fit_simpler(NMF(rank, beta=self.beta), start, _NMF_STEPS)
             templates = first["templates"][..., None] * (0.5 + noise)
             activations = first["activations"] + 0.1 * start.even_gains(first["templates"].mT)
         return self.levelled({"templates": templates, "activations": activations}, start)

@@ -1,20 +1,22 @@
 """One voice at one pitch at a time, over an accompaniment (after Durrieu, David and Richard)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from tfnmf.audio.stft import STFT
+from tfnmf.engine.axes import resize_frames
+from tfnmf.engine.equations import check_sizes
 from tfnmf.engine.model import Model
 from tfnmf.engine.preset import Preset
 from tfnmf.engine.result import Fit
 from tfnmf.engine.rule import TINY, Factors, Rule, overlay
-from tfnmf.engine.settings import real_number, whole_number
+from tfnmf.engine.settings import real_number, store, whole_number
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles, tile_budget
 from tfnmf.errors import InputError
@@ -88,23 +90,21 @@ class LeadNMF(Model):
     }
     voices: ClassVar = 1
     extrapolated: ClassVar = ()
-    paths: ClassVar = ("pitches", "glides")
-    usual_window_ms: ClassVar = 64.0
+    domains: ClassVar = {"pitches": "integer", "glides": "integer"}
     # In a longer fit the accompaniment learns the lead's notes.
-    usual_options: ClassVar = {"n_iter": 15}
     preset: ClassVar = Preset(window_ms=64.0, sample_rate=16000, options={"n_iter": 15})
     result_type: ClassVar = LeadFit
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_sizes("rank", "filters")
-        self._keep("filter_bands", whole_number("filter_bands", self.filter_bands, 2, 1024))
+        check_sizes(self, "rank", "filters")
+        store(self, "filter_bands", whole_number("filter_bands", self.filter_bands, 2, 1024))
         for name in ("preference", "threshold"):
-            self._keep(name, real_number(name, getattr(self, name), 0))
+            store(self, name, real_number(name, getattr(self, name), 0))
         for name in ("lowest", "highest"):
-            self._keep(name, real_number(name, getattr(self, name), 20, TOP_HZ))
+            store(self, name, real_number(name, getattr(self, name), 20, TOP_HZ))
         for name in ("bin_hz", "hop_ms", "power"):
-            self._keep(name, real_number(name, getattr(self, name), 1e-3))
+            store(self, name, real_number(name, getattr(self, name), 1e-3))
         if self.lowest >= self.highest:
             raise InputError(f"lowest={self.lowest:g} Hz must be below highest={self.highest:g}")
 
@@ -120,11 +120,8 @@ class LeadNMF(Model):
     def depth(self) -> int:
         return 3
 
-    def usual_spectrogram(self) -> dict[str, Any]:
-        return super().usual_spectrogram() | {"sample_rate": 16000}
-
-    def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
-        super().check_input(bins, frames, stft)
+    def adapt(self, shape: Sequence[int], stft: STFT | None = None) -> Self:
+        super().adapt(shape, stft)
         if stft is None:
             return self
         if not stft.is_linear:
@@ -138,7 +135,7 @@ class LeadNMF(Model):
         )
 
     def check_given(self, name: str, value: Tensor) -> None:
-        if name in self.paths and (value.is_floating_point() or (value > _HIGHEST_CENTS).any()):
+        if name in self.domains and (value.is_floating_point() or (value > _HIGHEST_CENTS).any()):
             raise InputError(f"{name} must hold whole numbers of cents, up to {_HIGHEST_CENTS}")
 
     # The lead's source.
@@ -175,7 +172,7 @@ class LeadNMF(Model):
     def start(self, start: Start) -> Factors:
         data, given = start.data, start.given
         pitches = given["pitches"].long() if "pitches" in given else self._melody(data)
-        pitches = self.extend("pitches", pitches, data.frames) * (data.valid > 0)
+        pitches = resize_frames(self, "pitches", pitches, data.frames) * (data.valid > 0)
         glides = start.impose("glides", self._glides(pitches))
 
         mean = data.accumulate(data.valid) / data.lengths[:, None, None]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tfnmf.engine.loop import Stop
 from tfnmf.engine.model import Model
-from tfnmf.engine.rule import TINY, Factors, Rule, overlay, per_item
+from tfnmf.engine.rule import TINY, Factors, Rule, is_bulky, overlay, per_item
+from tfnmf.engine.schedule import Schedule, Stop
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles
 
@@ -33,8 +33,9 @@ class LinearModel(Model):
         """The rows of atoms or gains that make up one component."""
         return rows.unflatten(1, (self.n_components, -1))[:, index]
 
-    def usual_stop(self, start: Start) -> Stop:
-        return Stop(1e-3)  # On music, that ends about 0.3% above the cost of 200 iterations.
+    def schedule(self, start: Start) -> Schedule:
+        # On music, this stop ends about 0.3% above the cost of 200 iterations.
+        return Schedule(stop=Stop(1e-3))
 
     def divergence(self, factors: Factors, data: Tiles) -> Tensor:
         return data.divergence(*self.terms(factors, data))
@@ -64,7 +65,7 @@ class LinearModel(Model):
         if not rule.learns("activations"):
             return factors
         old = factors["activations"]
-        if self.bulky:
+        if is_bulky(old, data):
             return factors | {"activations": self._updated_by_tile(factors, data, rule)}
         sums = (x.unflatten(1, old.shape[1:-1]) for x in data.gain_sums(*self.terms(factors, data)))
         return factors | {"activations": rule.update("activations", old, *sums)}

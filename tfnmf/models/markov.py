@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar, Literal
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 import torch
@@ -11,12 +11,15 @@ from einops import rearrange
 from torch import Tensor
 
 from tfnmf.audio.stft import STFT
-from tfnmf.engine.model import Model
+from tfnmf.engine.axes import whole_factors
+from tfnmf.engine.equations import check_sizes
 from tfnmf.engine.preset import Preset
 from tfnmf.engine.rule import TINY, Factors, Rule, overlay
-from tfnmf.engine.settings import one_of, real_number, whole_number
+from tfnmf.engine.schedule import Schedule, Stage
+from tfnmf.engine.settings import one_of, real_number, store, whole_number
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles, uploaded
+from tfnmf.engine.warmup import fit_simpler
 from tfnmf.errors import InputError
 from tfnmf.models.linear import LinearModel
 from tfnmf.models.nmf import NMF
@@ -59,34 +62,30 @@ class MarkovNMF(LinearModel):
         "states": ("rank", "time"),
     }
     extrapolated: ClassVar = ("templates", "activations")
-    preset: ClassVar = Preset(rank_divisor=2, rank_probe="nmf")
-    paths: ClassVar = ("states",)
-    searchable: ClassVar = ("rank", "states")
-    component_worth: ClassVar = 2
+    domains: ClassVar = {"states": "integer"}
+    # Plain NMF chooses the rank: with states to spare, one component could cover several notes.
+    preset: ClassVar = Preset(rank_divisor=2, auto_sizes=("rank", "states"), rank_probe="nmf")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_sizes("rank", "states")
+        check_sizes(self, "rank", "states")
         if self.states != "auto":
             whole_number("states", self.states, 1, MAX_STATES)
-        self._keep("switch_penalty", real_number("switch_penalty", self.switch_penalty, 0))
-        self._keep("anneal", whole_number("anneal", self.anneal, 0))
+        store(self, "switch_penalty", real_number("switch_penalty", self.switch_penalty, 0))
+        store(self, "anneal", whole_number("anneal", self.anneal, 0))
         if isinstance(self.topology, str):
             one_of("topology", self.topology, TOPOLOGIES)
         else:
-            self._keep("topology", _checked_matrix(self.topology, self.states))
+            store(self, "topology", _checked_matrix(self.topology, self.states))
 
-    def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
+    def adapt(self, shape: Sequence[int], stft: STFT | None = None) -> Self:
+        frames = shape[-1]
         if self.topology == "left_to_right" and self.states != "auto" and self.states > frames:
             raise InputError(
                 f"a left-to-right path through {frames} frames cannot visit {self.states} states: "
                 "lower states, or use a shorter hop"
             )
-        return super().check_input(bins, frames, stft)
-
-    def rank_probe(self) -> Model:
-        # With states to spare, one component could stand in for several notes.
-        return NMF()
+        return super().adapt(shape, stft)
 
     def check_given(self, name: str, value: Tensor) -> None:
         if name != "states":
@@ -109,7 +108,7 @@ class MarkovNMF(LinearModel):
             if self.topology == "left_to_right":
                 allowed, entry = allowed.triu(), stay[0]
         else:
-            allowed = uploaded(torch.tensor(self.topology, dtype=torch.float64), stay)
+            allowed = uploaded(torch.tensor(self.topology, dtype=torch.float64, device="cpu"), stay)
         return (1 - stay) * self.switch_penalty - (allowed / allowed.max()).log(), -entry.log()
 
     @property
@@ -147,19 +146,29 @@ class MarkovNMF(LinearModel):
         moves = self._chain(path.device)[0][path[..., :-1], path[..., 1:]]
         return moves.where(data.valid[..., 1:] > 0, 0).sum((1, 2))
 
+    def schedule(self, start: Start) -> Schedule:
+        usual = super().schedule(start)
+        if self.anneal and "templates" not in whole_factors(self, start.given):
+            given = tuple(whole_factors(self, start.given))
+            return Schedule(
+                (Stage(self.anneal, frozen=given, checked=False, momentum=0, name="anneal"),),
+                usual.stop,
+            )
+        return usual
+
     def start(self, start: Start) -> Factors:
         """A short NMF, whose every template is then split into states along a first path."""
-        if "templates" in self.whole(start.given):
+        if "templates" in whole_factors(self, start.given):
             return self._start_from_dictionary(start)
         data, S = start.data, self.sizes()["states"]
         plain, known = NMF(self.rank, beta=self.beta), start.given.get("templates")
-        first = start.with_given(
+        factors = fit_simpler(
+            plain,
+            replace(start, may_pool=start.may_pool and start.frames >= 512),
+            0 if self.anneal else _NMF_STEPS,
             templates=None if known is None else known.mean(-1),
             activations=start.given.get("activations"),
         )
-        factors = plain.start(first)
-        if not self.anneal:
-            factors = first.settle(plain, factors, _NMF_STEPS)
         noise = rearrange(
             start.noise("states", self.n_components, S, data.bins), "b r s f -> b f r s"
         )
@@ -171,18 +180,16 @@ class MarkovNMF(LinearModel):
         share = (u.cumsum(-1) - u / 2) / (u.sum(-1, keepdim=True) + TINY)
         wanted = self._occupancy((share * S).long().clamp(0, S - 1))
         factors["states"] = start.impose("states", self._cheapest_path((~wanted).double(), data))
-        rule = start.rule(self).floored_for(factors)
-        if self.anneal:
-            return self._annealed(factors, data, rule)
-        # Where moves are free, the states part by themselves, and better.
-        return factors if self._moves_are_free else self.updated_templates(factors, data, rule)
+        if self.anneal or self._moves_are_free:  # Then the states part by themselves, and better.
+            return factors
+        rule = Rule(self.beta, start.fast, start.given, whole_factors(self, start.given))
+        return self.updated_templates(factors, data, rule.floored_for(factors))
 
     def _start_from_dictionary(self, start: Start) -> Factors:
         """Let all states sound at once, as in plain NMF, and then follow the loudest."""
         templates = start.given["templates"]
         plain = NMF(templates.shape[2:].numel(), beta=self.beta)
-        first = start.with_given(templates=templates.flatten(2))
-        gains = first.settle(plain, plain.start(first), _NMF_STEPS)["activations"]
+        gains = fit_simpler(plain, start, _NMF_STEPS, templates=templates.flatten(2))["activations"]
         mass = templates.sum(1)[..., None] + TINY
         loudness = gains.unflatten(1, templates.shape[2:]) * mass
         path = start.impose("states", self._cheapest_path(-loudness.detach().double(), start.data))
@@ -192,6 +199,8 @@ class MarkovNMF(LinearModel):
 
     def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
         """The path with its best gains, and then the templates by the one rule."""
+        if rule.stage == "anneal":
+            return self._annealing_step(factors, data, rule)
         # A path changes little once it has formed, and costs the most to find.
         rests = rule.fast and rule.iteration >= _FORMING_STEPS and rule.iteration % _PATH_EVERY
         if rule.learns("states") and not rests:
@@ -257,18 +266,15 @@ class MarkovNMF(LinearModel):
         chosen = growth.expand_as(costs).gather(2, path[:, :, None])[:, :, 0].to(u.dtype)
         return {"states": path, "activations": rule.move("activations", u, u * chosen)}
 
-    def _annealed(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
+    def _annealing_step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
         """The paper's schedule: the path mixed with its cyclic shifts, whose weight falls to 0."""
         S = self.sizes()["states"]
-        for iteration in range(self.anneal):
-            factors = factors | self._best_path(factors, data, rule, regain=False)
-            others = (1 - (iteration + 1) / self.anneal) / S
-            soft = self._occupancy(factors["states"]) * (1 - S * others) + others
-            factors["_soft"] = soft.to(data.valid.dtype)
-            factors = self.updated_templates(factors, data, rule)
-            factors = self.updated_activations(factors, data, rule)
-            del factors["_soft"]
-        return factors
+        factors = factors | self._best_path(factors, data, rule, regain=False)
+        others = (1 - (rule.iteration + 1) / self.anneal) / S
+        soft = self._occupancy(factors["states"]) * (1 - S * others) + others
+        factors["_soft"] = soft.to(data.valid.dtype)
+        factors = self.updated_activations(self.updated_templates(factors, data, rule), data, rule)
+        return {name: x for name, x in factors.items() if name != "_soft"}
 
 
 def _checked_matrix(topology: object, states: int | str) -> tuple[tuple[float, ...], ...]:

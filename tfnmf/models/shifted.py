@@ -1,19 +1,20 @@
 """Spectra that slide along a logarithmic frequency axis (Virtanen and Klapuri, 2006)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d_with_indices
 
 from tfnmf.audio.stft import STFT
-from tfnmf.engine.model import Model
+from tfnmf.engine.equations import check_sizes
 from tfnmf.engine.preset import Preset
 from tfnmf.engine.result import Fit
 from tfnmf.engine.rule import TINY, Factors, Rule
-from tfnmf.engine.settings import one_of, whole_number
+from tfnmf.engine.settings import one_of, store, whole_number
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles
 from tfnmf.errors import InputError
@@ -28,7 +29,7 @@ _STEPS = 6  # of the pitch, in each bin
 _SOFTENING = 0.6  # Less lets rumble win at onsets; more lets one loud harmonic decide.
 _WINDOW_MS = 92.88  # Half of it gives octave errors.
 _SILENCE = 1e-3  # of the loudest frame: below it there is no pitch
-_Shifted = TypeVar("_Shifted", "ShiftedNMF", "ShiftedSourceFilterNMF")
+_Shifted = TypeVar("_Shifted", bound="ShiftedNMF | ShiftedSourceFilterNMF")
 
 
 def _origin(bins_per_octave: int) -> int:
@@ -152,26 +153,23 @@ class ShiftedNMF(LinearModel):
     traceable: ClassVar = True
     axes: ClassVar = {"templates": ("bins", "rank"), "activations": ("rank", "shifts", "time")}
     extrapolated: ClassVar = ("templates", "activations")
-    shared_state: ClassVar = ("_ceiling",)
-    usual_settings: ClassVar = {"harmonic": True}
-    bulky: ClassVar = True
-    usual_window_ms: ClassVar = _WINDOW_MS
+    state_axes: ClassVar = {"_ceiling": ("bins", "rank")}
     preset: ClassVar = Preset(window_ms=_WINDOW_MS, settings={"harmonic": True})
     result_type: ClassVar = ShiftedFit
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_sizes("rank", "shifts")
+        check_sizes(self, "rank", "shifts")
         one_of("harmonic", self.harmonic, (True, False))
-        self._keep("bins_per_octave", whole_number("bins_per_octave", self.bins_per_octave, 1))
+        store(self, "bins_per_octave", whole_number("bins_per_octave", self.bins_per_octave, 1))
 
     @property
     def depth(self) -> int:
         return _DEPTH
 
-    def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
-        super().check_input(bins, frames, stft)
-        return _on_axis(self, bins, stft)
+    def adapt(self, shape: Sequence[int], stft: STFT | None = None) -> Self:
+        super().adapt(shape, stft)
+        return _on_axis(self, shape[-2], stft)
 
     def atoms(self, factors: Factors) -> Tensor:
         return shifted(factors["templates"].mT, self.shifts).flatten(1, 2)
@@ -227,19 +225,17 @@ class ShiftedSourceFilterNMF(ExcitationFilterModel):
         "filters": ("bins", "filters"),
         "activations": ("excitations", "filters", "shifts", "time"),
     }
-    bulky: ClassVar = True
-    usual_window_ms: ClassVar = _WINDOW_MS
     preset: ClassVar = Preset(window_ms=_WINDOW_MS, settings=ExcitationFilterModel.preset.settings)
     result_type: ClassVar = ShiftedSourceFilterFit
 
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of("monophonic", self.monophonic, (True, False))
-        self._keep("bins_per_octave", whole_number("bins_per_octave", self.bins_per_octave, 1))
+        store(self, "bins_per_octave", whole_number("bins_per_octave", self.bins_per_octave, 1))
 
-    def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
-        super().check_input(bins, frames, stft)
-        return _on_axis(self, bins, stft)
+    def adapt(self, shape: Sequence[int], stft: STFT | None = None) -> Self:
+        super().adapt(shape, stft)
+        return _on_axis(self, shape[-2], stft)
 
     @property
     def depth(self) -> int:

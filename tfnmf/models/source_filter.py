@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
@@ -9,13 +10,15 @@ import torch
 from torch import Tensor
 
 from tfnmf.audio.stft import STFT
-from tfnmf.engine.model import Model
+from tfnmf.engine.axes import whole_factors
+from tfnmf.engine.equations import check_sizes
 from tfnmf.engine.preset import Preset
 from tfnmf.engine.result import Fit
 from tfnmf.engine.rule import Factors, Rule, overlay
-from tfnmf.engine.settings import one_of, whole_number
+from tfnmf.engine.settings import one_of, store, whole_number
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles
+from tfnmf.engine.warmup import fit_simpler
 from tfnmf.errors import InputError
 from tfnmf.models.linear import LinearModel, unit_norm
 from tfnmf.models.nmf import NMF
@@ -29,8 +32,6 @@ _SALIENCE_STEPS = 20
 
 class SourceFilterFit(Fit):
     """The result of a model with excitations and filters."""
-
-    model: "ExcitationFilterModel"
 
     def split_by(self, part: str) -> Self:
         """The same fit, with a component for each "filter" or for each "excitation"."""
@@ -48,18 +49,21 @@ class ExcitationFilterModel(LinearModel):
     split: str = field(default="filter", kw_only=True)
 
     extrapolated: ClassVar = ("excitations", "activations", "_filter_weights")
-    shared_state: ClassVar = ("_filter_weights", "_filter_base", "_ceiling")
-    usual_settings: ClassVar = {"harmonic": True, "filter_bands": 24}
+    state_axes: ClassVar = {
+        "_filter_weights": ("filters", "filter_bands"),
+        "_filter_base": ("filters", "bins"),
+        "_ceiling": ("bins", "excitations"),
+    }
     preset: ClassVar = Preset(settings={"harmonic": True, "filter_bands": 24})
     result_type: ClassVar[type[Fit]] = SourceFilterFit
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_sizes(*self.sizes())
+        check_sizes(self, *self.sizes())
         one_of("harmonic", self.harmonic, (True, False))
         one_of("split", self.split, ("filter", "excitation"))
         if self.filter_bands is not None:
-            self._keep("filter_bands", whole_number("filter_bands", self.filter_bands, 2, 1024))
+            store(self, "filter_bands", whole_number("filter_bands", self.filter_bands, 2, 1024))
 
     @property
     def n_components(self) -> int:
@@ -104,7 +108,7 @@ class ExcitationFilterModel(LinearModel):
 
     def start(self, start: Start) -> Factors:
         data = start.data
-        needs_combs = self.harmonic and "excitations" not in self.whole(start.given)
+        needs_combs = self.harmonic and "excitations" not in whole_factors(self, start.given)
         excitations = self._combs(start) if needs_combs else start.spectra(self.excitations)
         # Nearly flat filters, each with its own gentle colour so that they can part.
         colours = start.noise("filters", self.filters, self.filter_bands or 8) + 1
@@ -190,8 +194,8 @@ class SourceFilterNMF(ExcitationFilterModel):
         "activations": ("excitations", "filters", "time"),
     }
 
-    def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
-        super().check_input(bins, frames, stft)
+    def adapt(self, shape: Sequence[int], stft: STFT | None = None) -> Self:
+        super().adapt(shape, stft)
         if self.harmonic and stft and not stft.is_linear:
             raise InputError(
                 "this model's harmonic start needs a linear frequency axis: "
@@ -209,12 +213,9 @@ class SourceFilterNMF(ExcitationFilterModel):
         combs = (combs / combs.mean(-1, keepdim=True)).expand(len(like), -1, -1)
 
         with torch.no_grad():
-            plain, probe = (
-                NMF(count),
-                replace(start.with_given(templates=combs.mT), data=replace(data, beta=1)),
-            )
-            salience = probe.settle(plain, plain.start(probe), _SALIENCE_STEPS)["activations"]
-            salience = salience.square().sum(-1)
+            probe = replace(start, data=replace(data, beta=1))
+            found = fit_simpler(NMF(count), probe, _SALIENCE_STEPS, templates=combs.mT)
+            salience = found["activations"].square().sum(-1)
         peaks = salience >= torch.nn.functional.max_pool1d(salience, 3, 1, 1)
         chosen = (salience * (peaks + 1e-3)).topk(self.excitations).indices.sort().values
         return combs.take_along_dim(chosen[..., None], 1).mT

@@ -10,8 +10,10 @@ from torch import Tensor, nn
 
 from tfnmf.audio import STFT
 from tfnmf.engine import Fit, Model
+from tfnmf.engine.axes import whole_factors
+from tfnmf.engine.equations import auto_sizes
 from tfnmf.engine.fitting import Options, unroll
-from tfnmf.engine.inputs import as_batch, as_tensor, check_values
+from tfnmf.engine.inputs import as_batch, as_tensor, check_values, with_given
 from tfnmf.engine.rule import Factors
 from tfnmf.engine.settings import one_of, whole_number
 from tfnmf.errors import InputError
@@ -78,8 +80,12 @@ class Factorize(nn.Module):
                 f"model must be one such as tfnmf.NMF(rank=8), got {model!r}; "
                 "it may be left out only with a dictionary= that is a factor file or a Fit"
             )
-        if model.is_auto:
+        if auto_sizes(model):
             raise InputError("a layer needs a fixed size: replace 'auto' by a number")
+        if len(model.input_axes) > 2:
+            raise InputError(
+                f"{type(model).__name__} fits complex spectra only through its own `fit`"
+            )
         if trainable and dictionary is None:
             raise InputError("trainable=True needs a dictionary= to start from")
         one_of("output", output, OUTPUTS)
@@ -93,7 +99,7 @@ class Factorize(nn.Module):
             else:
                 self.register_buffer(name, value)
         self._names = tuple(spectra)
-        whole = model.whole({name: value[None] for name, value in spectra.items()})
+        whole = whole_factors(model, {name: value[None] for name, value in spectra.items()})
         self._knows_all = whole == set(_timeless(model))
         self.model, self.stft, self.output = model, stft, output
         self.n_iter, self.grad_steps, self.seed = n_iter, grad_steps, seed
@@ -186,7 +192,9 @@ class Factorize(nn.Module):
         factors = {name: value.to(dtype) for name, value in self.dictionary.items()}
         for name in model.axes.keys() - factors.keys():
             shape = [sizes[axis] for axis in model.axes[name]]
-            factors[name] = torch.zeros(shape, dtype=torch.int64 if name in model.paths else dtype)
+            factors[name] = torch.zeros(
+                shape, dtype=torch.int64 if model.domains.get(name) == "integer" else dtype
+            )
         cost, none = torch.zeros((), dtype=torch.float64), torch.tensor(0)
         Fit(model, factors, cost, cost[None], none, none, self.stft).save(path)
 
@@ -225,7 +233,9 @@ def _checked_spectra(model: Model, dictionary: Any, stft: STFT | None) -> Factor
         spectra[name] = tensor.float() if whole_numbers else tensor.clone()
     first = spectra[max(spectra, key=lambda name: "bins" in model.axes[name])]
     try:
-        batch = as_batch(model, torch.ones(len(first), 1, device=first.device), fixed=spectra)
+        batch = with_given(
+            model, as_batch(model, torch.ones(len(first), 1, device=first.device)), None, spectra
+        )
         if not first.is_meta:
             check_values(model, batch)
     except InputError as error:

@@ -6,15 +6,16 @@ the same steps on one unpadded tile, so the graph holds for any number of items 
 
 import pickle
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from tfnmf.engine import Model
+from tfnmf.engine.axes import whole_factors
+from tfnmf.engine.loop import iterate
 from tfnmf.engine.precision import full_precision
-from tfnmf.engine.rule import TINY, Factors, per_item
+from tfnmf.engine.rule import TINY, Factors, Rule, per_item
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import FLOOR, Tiles
 
@@ -36,15 +37,6 @@ class _OneTile(Tiles):
 class _Start(Start):
     def noise(self, label: str, *shape: int) -> Tensor:
         return super().noise(label, *shape).expand(self.data.valid.shape[0], *shape)
-
-    def settle(self, model: Model, factors: Factors, n_iter: int, grad_from: int = 0) -> Factors:
-        """Plain steps cannot raise the cost, so they need none of the loop's checks."""
-        rule = self.rule(model).floored_for(factors)
-        for iteration in range(n_iter):
-            if iteration == grad_from > 0:
-                factors = {name: x.detach() for name, x in factors.items()} | dict(self.given)
-            factors = model.step(factors, self.data, replace(rule, iteration=iteration))
-        return factors
 
 
 def _one_tile(V: Tensor, lengths: Tensor | None, beta: float) -> Tiles:
@@ -86,7 +78,13 @@ def traced_output(
         data = _one_tile(V, None if lengths is None else lengths.flatten(), model.beta)
         fixed = {name: x.to(V).expand(V.shape[0], *x.shape) for name, x in dictionary.items()}
         start = _Start(data, "auto", False, 0, [0], fixed)  # What is given replaces all noise.
-        factors = start.settle(model, model.start(start), n_iter, grad_from) | fixed
+        factors = model.start(start)
+        # Plain steps cannot raise the cost, so they need none of the loop's checks.
+        rule = Rule(model.beta, False, fixed, whole_factors(model, fixed)).floored_for(factors)
+        if grad_from:
+            factors, _ = iterate(model, data, factors, rule, range(grad_from))
+            factors = {name: x.detach() for name, x in factors.items()} | fixed
+        factors = iterate(model, data, factors, rule, range(grad_from, n_iter))[0] | fixed
         gains = factors["activations"]
         factors["activations"] = gains * per_item(data.scale.to(gains), gains)
         factors = {

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tfnmf.audio import AudioFile
 from tfnmf.engine import Fit
-from tfnmf.engine.inputs import as_tensor
+from tfnmf.engine.inputs import as_tensor, mean_power
 from tfnmf.engine.loop import CHECK_EVERY
 from tfnmf.errors import InputError
 from tfnmf.inputs import PathLike
@@ -46,7 +46,9 @@ def batch_items(fit: Fit, V: Any = None) -> dict[str, tuple[Fit, Tensor | None]]
     if fit.cost.is_meta:
         raise InputError("a fit on the meta device has no values to draw")
     if V is not None:
-        V = fit.model.observed(as_tensor("V", V).detach())[0]
+        V = as_tensor("V", V).detach()
+        if V.is_complex() and V.ndim >= len(fit.model.input_axes) > 2:
+            V = mean_power(V)
         if V.is_complex() or V.shape != (wanted := (*fit.cost.shape, fit.bins, fit.frames)):
             raise InputError(
                 f"V must be the real {list(wanted)} that was fitted, got {V.dtype} {list(V.shape)}"

@@ -155,7 +155,7 @@ def convolutive(bench: Bench) -> str:
 
 def _of_one_spectrogram() -> dict[str, Model]:
     """At their default sizes. A model of several microphones has a benchmark of its own."""
-    return {name: make() for name, make in MODELS.items() if make.observed is Model.observed}
+    return {name: make() for name, make in MODELS.items() if len(make.input_axes) == 2}
 
 
 def scaling(bench: Bench) -> str:
@@ -186,13 +186,11 @@ def _operations(model: Model, items: int, frames: int) -> float:
     batch = as_batch(model, torch.empty(items, 257, frames, device="meta"))
     counts = []
     with torch.no_grad():
-        data = model.tile(batch)
-        factors, rule = fitting.begin(
-            model, data, batch, fitting.Options(updates="plain"), [0] * items
-        )
+        data = model.prepare(batch)
+        warm = fitting.begin(model, data, batch, fitting.Options(updates="plain"), [0] * items)
         for n_iter in (10, 20):
             with OperationCount() as counted:
-                descend(model, data, factors, replace(rule, fast=True), n_iter)
+                descend(model, data, warm.factors, replace(warm.rule, fast=True), n_iter)
             counts.append(counted.count)
     return (counts[1] - counts[0]) / 10
 

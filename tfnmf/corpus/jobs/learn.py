@@ -213,7 +213,9 @@ class _Checkpoint:
 
 
 def _chunk_frames(model: Model) -> int:
-    temporal = model.memory or model.paths or getattr(model, "continuity", 0)
+    temporal = (
+        model.memory or "integer" in model.domains.values() or getattr(model, "continuity", 0)
+    )
     return max(_TEMPORAL_CHUNK_FRAMES, 16 * model.memory) if temporal else _CHUNK_FRAMES
 
 

@@ -1,26 +1,28 @@
 """The model and its updates (Sekiguchi, Nugraha, Bando and Yoshii, 2019)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from tfnmf.audio.stft import STFT
-from tfnmf.engine.inputs import Batch, as_tensor
-from tfnmf.engine.loop import Stop
+from tfnmf.engine.batch import Batch
+from tfnmf.engine.equations import check_sizes
+from tfnmf.engine.inputs import mean_power
 from tfnmf.engine.model import Model
 from tfnmf.engine.preset import Preset
-from tfnmf.engine.result import Fit
 from tfnmf.engine.rule import TINY, Factors, Rule
-from tfnmf.engine.settings import whole_number
+from tfnmf.engine.schedule import Schedule, Stop
+from tfnmf.engine.settings import store, whole_number
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles
 from tfnmf.errors import InputError
 from tfnmf.models.fastmnmf.channels import Channels
 from tfnmf.models.fastmnmf.result import SpatialFit
 from tfnmf.models.fastmnmf.start import first_factors
-from tfnmf.ops.hermitian import projected, squared
+from tfnmf.ops.hermitian import projected
 
 MAX_CHANNELS = 8
 
@@ -54,6 +56,7 @@ class FastMNMF(Model):
     beta: float = field(default=0.0, kw_only=True)
 
     name: ClassVar = "fastmnmf"
+    input_axes: ClassVar = ("channels", "bins", "time")
     axes: ClassVar = {
         "templates": ("bins", "sources", "rank"),
         "activations": ("sources", "rank", "time"),
@@ -61,37 +64,28 @@ class FastMNMF(Model):
         "mixing": ("bins", "channels", "channels", "real_imaginary"),
     }
     extrapolated: ClassVar = ()  # Momentum lowers the cost sooner, but separates worse.
-    signed: ClassVar = ("mixing",)
-    usual_power: ClassVar = 2.0
+    domains: ClassVar = {"mixing": "real"}
     preset: ClassVar = Preset(power=2.0)
     result_type: ClassVar = SpatialFit
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_sizes("sources", "rank")
+        check_sizes(self, "sources", "rank")
         if self.channels is not None:
-            self._keep("channels", whole_number("channels", self.channels, 2, MAX_CHANNELS))
+            store(self, "channels", whole_number("channels", self.channels, 2, MAX_CHANNELS))
         if self.beta != 0:
             raise InputError(f"FastMNMF's divergence is Itakura-Saito (beta=0), not {self.beta:g}")
 
-    def fit(self, V: Any, **options: Any) -> Fit:
-        """As `Model.fit`, of complex spectra [..., channels, F, T], and with no mask."""
-        spectra = as_tensor("V", V)
-        model = replace(self, channels=self.channels or _channels_of(spectra))
-        return Model.fit(model, spectra, **options)
-
-    def observed(self, V: Tensor) -> tuple[Tensor, Tensor]:
-        if _channels_of(V) != self.channels:
-            if self.channels is None:  # which `fit` would have set
-                raise InputError("FastMNMF fits complex spectra only through its own `fit`")
-            raise InputError(f"V has {V.shape[-3]} channels, but channels={self.channels}")
-        return sum((squared(x) / V.shape[-3] for x in V.unbind(-3)), V.real.new_zeros(())), V
-
-    def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
-        model = super().check_input(bins, frames, stft)
+    def adapt(self, shape: Sequence[int], stft: STFT | None = None) -> Self:
+        super().adapt(shape, stft)
         if stft and not (stft.is_linear and stft.power == 2):
             raise InputError("FastMNMF needs a linear frequency axis and power=2: use stft=power")
-        return model
+        if len(shape) < 3:  # A job asks before it knows its recordings' channels.
+            return self
+        check_channels(shape[0])
+        if self.channels not in (None, shape[0]):
+            raise InputError(f"V has {shape[0]} channels, but channels={self.channels}")
+        return replace(self, channels=shape[0])
 
     def check_given(self, name: str, value: Tensor) -> None:
         if name == "mixing":
@@ -99,11 +93,10 @@ class FastMNMF(Model):
             if torch.linalg.inv_ex(matrices).info.any():
                 raise InputError("a mixing matrix is singular")
 
-    def tile(self, batch: Batch) -> Channels:
+    def prepare(self, batch: Batch) -> Channels:
         if batch.mask is not None:
             raise InputError("FastMNMF cannot leave bins out; leave mask= out")
-        assert batch.spectra is not None
-        return Channels.beside(super().tile(batch), batch.spectra)
+        return Channels.beside(super().prepare(replace(batch, V=mean_power(batch.V))), batch.V)
 
     def sizes(self) -> dict[str, int]:
         own = {"sources": self.sources, "rank": self.rank, "channels": self.channels or 2}
@@ -123,8 +116,8 @@ class FastMNMF(Model):
         factors = _normalised(factors) if start.given else factors
         return {name: start.impose(name, value) for name, value in factors.items()}
 
-    def usual_stop(self, start: Start) -> Stop:
-        return Stop(3e-3)
+    def schedule(self, start: Start) -> Schedule:
+        return Schedule(stop=Stop(3e-3))
 
     def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
         """Itakura-Saito NMF of the M demixed spectrograms, whose atoms g·w are tied. Then Q."""
@@ -159,17 +152,6 @@ class FastMNMF(Model):
         """The source's power, as a mean over the channels."""
         gain = (factors["weights"][:, :, index] * _column_powers(factors)).sum(-1, True)
         return (gain * factors["templates"][:, :, index]) @ factors["activations"][:, index]
-
-
-def _channels_of(spectra: Tensor) -> int:
-    if not spectra.is_complex() or spectra.ndim < 3:
-        raise InputError(
-            "FastMNMF fits complex spectra [..., channels, bins, frames], as from STFT.complex, "
-            f"not {spectra.dtype} {list(spectra.shape)}. To separate a recording with it, "
-            "ask for sources=N spatial=true"
-        )
-    check_channels(spectra.shape[-3])
-    return spectra.shape[-3]
 
 
 def _tied(factors: Factors) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from tfnmf.audio.constants import uploaded
 from tfnmf.engine.rule import TINY, Factors
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles
+from tfnmf.engine.warmup import fit_simpler
 from tfnmf.models.fastmnmf.channels import SAMPLED_FRAMES, Channels
 from tfnmf.models.nmf import NMF
 from tfnmf.ops.directions import find_directions
@@ -57,7 +58,12 @@ def first_factors(start: Start, data: Channels, sources: int, rank: int) -> Fact
 
 def _first_weights(sources: int, data: Channels) -> Tensor:
     """The outputs go to the sources in turn. Sources beyond the outputs are heard in all."""
-    own = torch.eye(sources).repeat(1, data.channels)[:, : data.channels].double().clamp_min(_LEAK)
+    own = (
+        torch.eye(sources, device="cpu")
+        .repeat(1, data.channels)[:, : data.channels]
+        .double()
+        .clamp_min(_LEAK)
+    )
     own[data.channels :] = 0.5
     return uploaded(own.to(data.valid.dtype), data.valid.device)
 
@@ -113,8 +119,8 @@ def _factorized(start: Start, variances: Sequence[Tensor], rank: int) -> Factors
     tiles = Tiles.of(V, lengths, None, beta=plain.beta, dtype=V.dtype)
     restarts = [restart * sources + n for restart in start.restarts for n in range(sources)]
     method = "random" if start.method == "auto" else start.method
-    alone = replace(start, data=tiles, method=method, restarts=restarts, given={})
-    found = alone.settle(plain, plain.start(alone), _NMF_STEPS)
+    alone = replace(start, data=tiles, method=method, restarts=restarts, may_pool=False)
+    found = fit_simpler(plain, alone, _NMF_STEPS)
     templates = (found["templates"] * tiles.scale.to(V.dtype)[:, None, None]).square()
     activations = pad(found["activations"], (0, data.frames - tiles.frames)).square()
     return {

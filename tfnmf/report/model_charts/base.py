@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from tfnmf.engine import Fit
+from tfnmf.engine.axes import crop_frames
 from tfnmf.report.charts import Axis, Chart, Curve, note_name
 from tfnmf.report.display_grid import DisplayGrid
 from tfnmf.report.summaries import SpectrogramSummary
@@ -59,7 +60,9 @@ class ModelCharts:
     def thinned_fit(self) -> Fit:
         """The fit at one frame a column."""
         frames = slice(None, None, self.grid.stride)
-        factors = {k: self.fit.model.crop(k, value, frames) for k, value in self.factors.items()}
+        factors = {
+            k: crop_frames(self.fit.model, k, value, frames) for k, value in self.factors.items()
+        }
         return replace(self.fit, factors=factors)
 
     def spectra_image(self, title: str, unit: str, spectra: Tensor) -> Chart:

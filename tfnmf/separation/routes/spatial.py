@@ -106,12 +106,12 @@ class Crowded(Blind):
     """For a stereo mix whose sources share a place, which only their sound can tell apart."""
 
     def analyse(self, recording: Recording, stft: STFT) -> tuple[Tensor, Route]:
-        return super().analyse(recording, replace(stft, power=NMF.usual_power))
+        return super().analyse(recording, replace(stft, power=NMF.preset.power))
 
     def start(self, model: Model, stft: STFT, V: Tensor) -> tuple[Model, dict[str, Any]]:
         components = self.defaults().components
         assert components
-        return NMF(components), {"stft": replace(stft, power=NMF.usual_power)}
+        return NMF(components), {"stft": replace(stft, power=NMF.preset.power)}
 
     def remarks(self, recording: Recording) -> list[str]:
         return [

@@ -32,8 +32,8 @@ def _sweep_rows(rows: Tensor, gram: Tensor, target: Tensor, floor: Tensor, first
     return rows.clamp(min=floor)
 
 
-def least_squares_step(factors: Factors, data: Tiles, rule: Rule) -> Factors:
-    """β = 2: exact steps for each row of H and then of W (hierarchical least squares)."""
+def hals_step(factors: Factors, data: Tiles, rule: Rule) -> Factors:
+    """β = 2: exact steps for each row of H and then of W (HALS, Cichocki and Phan, 2009)."""
     W, H = factors["templates"].mT, factors["activations"]
     if rule.learns("activations"):
         H = _sweep_rows(

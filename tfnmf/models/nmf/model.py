@@ -1,25 +1,26 @@
-"""Plain NMF, with optional continuity and sparseness penalties."""
+"""The model, its warm-up and its updates."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
-from tfnmf.engine import sketch
-from tfnmf.engine.loop import Stop
+from tfnmf.engine.equations import check_sizes
 from tfnmf.engine.preset import Preset
-from tfnmf.engine.rule import TINY, Factors, Rule
-from tfnmf.engine.settings import real_number
-from tfnmf.engine.shortcuts import joint_step, least_squares_step
-from tfnmf.engine.start import Start
-from tfnmf.engine.tiles import Tiles
+from tfnmf.engine.rule import TINY, Factors, Rule, per_item
+from tfnmf.engine.schedule import Schedule, Stage, Stop
+from tfnmf.engine.settings import real_number, store
+from tfnmf.engine.start import LONG_FROM, Start
+from tfnmf.engine.tiles import Tiles, uploaded
 from tfnmf.models.linear import LinearModel
+from tfnmf.models.nmf.shortcuts import hals_step, joint_step
 from tfnmf.ops.divergence import cost_bound
 from tfnmf.ops.penalties import penalty, penalty_parts
 
-_PREVIEW_STRIDE = 8
-_PREVIEW_STEPS, _EXACT_PREVIEW_STEPS = 60, 40  # Least squares get further in a step.
+_BANDS_A_COMPONENT, _FRAMES_A_COMPONENT = 4, 8  # that pooling leaves at least
+_MOST_STRIDE = 4
 _STEP_SIZES = (1.0, 0.5, 0.1)
 
 
@@ -39,42 +40,64 @@ class NMF(LinearModel):
     sparseness: float = field(default=0.0, kw_only=True)
 
     name: ClassVar = "nmf"
-    preset: ClassVar = Preset(rank_divisor=1, rank_probe="nmf", compiled_on=("cuda",))
+    preset: ClassVar = Preset(
+        rank_divisor=1, auto_sizes=("rank",), rank_probe="nmf", compiled_on=("cuda",)
+    )
     traceable: ClassVar = True
-    compiled_on: ClassVar = ("cuda",)
     axes: ClassVar = {"templates": ("bins", "rank"), "activations": ("rank", "time")}
     extrapolated: ClassVar = ("templates", "activations")
-    searchable: ClassVar = ("rank",)
-    component_worth: ClassVar = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_sizes("rank")
+        check_sizes(self, "rank")
         for name in ("continuity", "sparseness"):
-            self._keep(name, real_number(name, getattr(self, name), 0))
+            store(self, name, real_number(name, getattr(self, name), 0))
 
     @property
     def penalised(self) -> bool:
         return bool(self.continuity or self.sparseness)
 
-    def rank_probe(self) -> "NMF":
-        return NMF()
-
     def atoms(self, factors: Factors) -> Tensor:
         return factors["templates"].mT
 
+    def schedule(self, start: Start) -> Schedule:
+        """Bands of pooled frames; bands of all frames; then the templates on all bins.
+
+        A step of the first stage costs about a twentieth of one on the data itself.
+        """
+        usual, exact = super().schedule(start), start.data.quadratic
+        if not (bands := start.bands(_BANDS_A_COMPONENT * self.n_components)):
+            if not (start.may_pool and start.frames >= LONG_FROM):
+                return usual
+            stage = Stage(40 if exact else 60, stride=8, blur={"activations": 0.3}, checked=False)
+            return Schedule((stage,), usual.stop)
+        spare = start.frames // (_FRAMES_A_COMPONENT * self.n_components)
+        stride = min(1 << max(spare.bit_length() - 1, 0), _MOST_STRIDE)
+        # Exact steps get further. Equal-width bands give more rows, so they take fewer steps.
+        steps = (40, 6, 1) if exact else (40, 12, 4) if bands.even else (70, 15, 4)
+        blur, quick = 0.01 if exact else 0.1, partial(Stage, checked=False, age=3 if exact else 8)
+        stages = (
+            quick(steps[0], bands=bands, stride=stride, blur={"activations": blur}),
+            quick(steps[1], bands=bands, blur={"templates": blur / 3}),
+            # Least squares on means of frames would blur the templates.
+            quick(steps[2], stride=1 if exact else stride, frozen=("activations",)),
+        )
+        return Schedule(stages, usual.stop if self.penalised else Stop(0.05, first_check=3))
+
     def start(self, start: Start) -> Factors:
-        plain = NMF(self.rank, beta=self.beta)
-        if bands := sketch.bands_for(start, self.n_components):
-            return sketch.sketch(plain, start, bands)
-        steps = _EXACT_PREVIEW_STEPS if start.data.quadratic else _PREVIEW_STEPS
-        return start.previewed(plain, lambda: self._guess(start), _PREVIEW_STRIDE, steps)
+        if not (start.data.bands and start.may_pool):
+            return self._start_by_method(start)
+        # NNDSVD finds lower minima. Further restarts are random, so that they differ.
+        fill = 0.02 if start.data.quadratic else 0.3
+        templates, activations = start.nndsvd(self.n_components, fill, rotations=6)
+        factors = {"templates": templates, "activations": activations}
+        if not any(start.restarts):
+            return factors
+        first = uploaded(torch.tensor(start.restarts, device="cpu") == 0, templates)
+        others = self._start_by_method(start)
+        return {name: x.where(per_item(first, x), others[name]) for name, x in factors.items()}
 
-    def usual_stop(self, start: Start) -> Stop:
-        sketched = sketch.bands_for(start, self.n_components) and not self.penalised
-        return sketch.STOP if sketched else super().usual_stop(start)
-
-    def _guess(self, start: Start) -> Factors:
+    def _start_by_method(self, start: Start) -> Factors:
         if start.method == "nndsvd" and not start.given:
             templates, activations = start.nndsvd(self.n_components)
         else:
@@ -84,12 +107,14 @@ class NMF(LinearModel):
 
     def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
         """h ← h·(Wᵀ·N / Wᵀ·D)^γ, then w ← w·(N·Hᵀ / D·Hᵀ)^γ."""
-        if rule.fast and not self.penalised:
+        # The penalties' weights are meant for the whole data, so the warm-up goes without.
+        penalised = self.penalised and not rule.stage
+        if rule.fast and not penalised:
             if data.quadratic:
-                return least_squares_step(factors, data, rule)
+                return factors | hals_step(factors, data, rule)
             if self.beta == 1 and not rule.frozen:
-                return joint_step(factors, data, rule)
-        if self.penalised and rule.learns("activations"):
+                return factors | joint_step(factors, data, rule)
+        if penalised and rule.learns("activations"):
             factors = factors | {"activations": self._penalised_update(factors, data, rule)}
         else:
             factors = self.updated_activations(factors, data, rule)

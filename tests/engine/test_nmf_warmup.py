@@ -89,11 +89,11 @@ def test_a_fit_that_goes_on_keeps_a_history_of_every_ten_steps():
 
 @pytest.mark.parametrize("beta", [0.5, 1, 2])
 def test_a_bands_cost_stands_for_its_bins(beta):
-    bands = Bands.of(300, 4, beta)
+    bands = Bands.of(300, 16, beta)
     count = sum(count for count, _ in bands.runs)
     V, L = data(2, count, 16, dtype=torch.float64)
-    wide_V, wide_L = (bands.widened(x.mT[None]).mT for x in (V, L))
+    wide_V, wide_L = (bands.widen(x[None], 1) for x in (V, L))
     assert wide_V.shape[1] == 300 > 2 * count
     assert_near(divergence(wide_V, wide_L, beta).sum(), divergence(V, L, beta).sum(), 1e-6)
     tiled = tiles.Tiles.of(wide_V, None, None, beta=beta, dtype=V.dtype)
-    assert_near(bands.pooled(tiled).values[0][0] * tiled.scale, V, 1e-6)
+    assert_near(tiled.pool_bins(bands, 1).values[0][0] * tiled.scale, V, 1e-6)

@@ -1,10 +1,8 @@
-"""NMF with ARMA time-frequency activations (Hennequin, Badeau and David, 2010)."""
+"""The model, its warm-up and its updates."""
 
-import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields, replace
-from functools import partial
-from typing import Any, ClassVar, Literal
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
@@ -12,69 +10,30 @@ from torch.nn.functional import pad
 
 from tfnmf.audio.stft import STFT
 from tfnmf.engine.bands import Bands
-from tfnmf.engine.compiling import fused
-from tfnmf.engine.filtered import FilteredTile, only
-from tfnmf.engine.loop import Stop
+from tfnmf.engine.equations import check_sizes
 from tfnmf.engine.model import Model
 from tfnmf.engine.preset import Preset
-from tfnmf.engine.result import ALL, Fit
-from tfnmf.engine.rule import TINY, Factors, Rule, overlay, per_item
-from tfnmf.engine.settings import whole_number
-from tfnmf.engine.sketch import bands_for
-from tfnmf.engine.start import Start
+from tfnmf.engine.rule import TINY, Factors, Rule, overlay
+from tfnmf.engine.schedule import Schedule, Stage, Stop
+from tfnmf.engine.settings import store, whole_number
+from tfnmf.engine.start import LONG_FROM, Start
 from tfnmf.engine.tiles import Tiles
+from tfnmf.engine.warmup import fit_simpler
 from tfnmf.errors import InputError
+from tfnmf.models.arma.result import ARMAFit
+from tfnmf.models.arma.tile import FilteredTile, only
 from tfnmf.models.linear import unit_norm
 from tfnmf.models.nmf import NMF
-from tfnmf.ops.polynomials import minimum_phase, roots
+from tfnmf.ops.polynomials import minimum_phase
 from tfnmf.ops.spectra import Fourier
 from tfnmf.ops.toeplitz import toeplitz_move, toeplitz_solve
 
 MAX_ORDER = 32
 _NMF_STEPS = 30
-_PREVIEW_STRIDE, _PREVIEW_STEPS = 16, 60
-_RADIUS, _RADII_TO_TRY = 0.9, (1.0, 0.75)
-_BAND_STEPS = 50
-_BANDS_AS_FOR_RANK = 32  # Filters need finer bands than a low rank alone would.
-_STOP_AFTER_BANDS = Stop(0.015, first_check=5)
+_RADIUS = 0.9
+_LEAST_BANDS = 128  # Filters need finer bands than a low rank alone would.
 _FILTER_MOMENTUM = 0.3  # More would make filters swing, and magnify rounding.
 _FILTERS = ("ma", "ar")
-
-
-class ARMAFit(Fit):
-    """The result of `ARMANMF`."""
-
-    model: "ARMANMF"
-
-    def time_frequency_activations(self, frames: slice = ALL) -> Tensor:
-        """σ²·B/A for each component, [..., R, F, T]."""
-        ones = torch.ones_like(self.factors["templates"])
-        return replace(self, factors=self.factors | {"templates": ones}).components(frames)
-
-    def poles(self) -> Tensor:
-        """Complex [..., R, T, ar_order], the largest radius first."""
-        return _by_radius(roots(self.factors["ar"]))
-
-    def zeros(self) -> Tensor:
-        """Complex [..., R, T, ma_order], the largest radius first."""
-        return _by_radius(roots(self.factors["ma"]))
-
-    def resonances(self, sample_rate: float | None = None) -> Tensor:
-        """The frequencies in Hz of conjugate pole pairs, [..., R, T, ar_order // 2].
-
-        The sharpest comes first. Where poles are real there are fewer pairs, and NaN fills in.
-        """
-        rate = sample_rate or (self.stft and self.stft.sample_rate)
-        if not rate:
-            raise InputError("frequencies in Hz need the sample rate: pass sample_rate=")
-        poles = self.poles()
-        upper = _by_radius(poles * (poles.imag > 0))[..., : self.model.ar_order // 2]
-        hertz = (upper.angle() * rate / (2 * math.pi)).where(upper.imag > 0, math.nan)
-        return hertz.to(self.factors["ar"].dtype)
-
-
-def _by_radius(zs: Tensor) -> Tensor:
-    return zs.gather(-1, zs.abs().argsort(dim=-1, descending=True, stable=True))
 
 
 @dataclass(frozen=True)
@@ -103,24 +62,29 @@ class ARMANMF(Model):
         "ma": ("rank", "time", "ma_taps"),
     }
     extrapolated: ClassVar = ("templates", "activations")
-    signed: ClassVar = ("ar", "ma")
-    searchable: ClassVar = ("rank",)
-    compiled_on: ClassVar = ("cpu", "cuda")
-    usual_power: ClassVar = 2.0
-    usual_options: ClassVar = {"n_iter": 100}  # A step costs many of NMF's.
-    component_worth: ClassVar = 2
+    state_axes: ClassVar = {
+        "_ar_size": ("time",),
+        "_ma_size": ("time",),
+        "_ar_move": ("rank", "ar_taps", "time"),
+        "_ma_move": ("rank", "ma_taps", "time"),
+    }
+    domains: ClassVar = dict.fromkeys((*_FILTERS, *state_axes), "real")
     preset: ClassVar = Preset(
-        power=2.0, options={"n_iter": 100}, rank_divisor=2, compiled_on=("cpu", "cuda")
+        power=2.0,
+        options={"n_iter": 100},
+        rank_divisor=2,
+        auto_sizes=("rank",),
+        compiled_on=("cpu", "cuda"),
     )
     result_type: ClassVar = ARMAFit
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_sizes("rank")
+        check_sizes(self, "rank")
         for name in ("ar_order", "ma_order"):
-            self._keep(name, whole_number(name, getattr(self, name), 0, MAX_ORDER))
+            store(self, name, whole_number(name, getattr(self, name), 0, MAX_ORDER))
         if self.n_fft is not None:
-            self._keep("n_fft", whole_number("n_fft", self.n_fft, 1))
+            store(self, "n_fft", whole_number("n_fft", self.n_fft, 1))
 
     def sizes(self) -> dict[str, int]:
         return {"rank": int(self.rank), "ar_taps": self.ar_order + 1, "ma_taps": self.ma_order + 1}
@@ -132,66 +96,41 @@ class ARMANMF(Model):
     def n_parameters(self, bins: int, frames: int) -> int:
         return self.n_components * (bins + frames * (self.ar_order + self.ma_order + 1))
 
-    def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> Model:
-        super().check_input(bins, frames, stft)
+    def adapt(self, shape: Sequence[int], stft: STFT | None = None) -> Self:
+        super().adapt(shape, stft)
         if stft and not stft.is_linear:
             raise InputError(
                 "ARMA filters need a linear frequency axis: unset bins_per_octave or n_mels"
             )
-        if self.n_fft and self.n_fft // 2 + 1 < bins:
+        if self.n_fft and self.n_fft // 2 + 1 < (bins := shape[-2]):
             raise InputError(f"V has {bins} bins, more than n_fft={self.n_fft} gives")
         return replace(self, n_fft=stft.n_fft) if stft and stft.n_fft % 2 else self
 
     def check_given(self, name: str, value: Tensor) -> None:
-        if name in self.signed and (value == 0).all(-1).any():
+        if name in _FILTERS and (value == 0).all(-1).any():
             raise InputError(f"a filter in {name!r} is all zeros; a flat filter is [1, 0, …]")
 
-    def _table(self, templates: Tensor) -> Fourier:
-        bins, taps = templates.shape[1], max(self.ar_order, self.ma_order) + 1
-        return Fourier.of(bins, self.n_fft or max(2 * (bins - 1), 1), taps, templates)
+    def _table(self, templates: Tensor, bands: Bands | None = None) -> Fourier:
+        bins = bands.bins if bands else templates.shape[1]
+        taps = max(self.ar_order, self.ma_order) + 1
+        table = Fourier.of(bins, self.n_fft or max(2 * (bins - 1), 1), taps, templates)
+        return Fourier(bands.pool(table.cos, 1, weighted=False)) if bands else table
+
+    def schedule(self, start: Start) -> Schedule:
+        if not (start.may_pool and start.frames >= LONG_FROM):
+            return Schedule()
+        first = Stage(120, stride=16, blur={"activations": 0.3})
+        if bands := start.bands(max(4 * self.n_components, _LEAST_BANDS)):
+            return Schedule((first, Stage(50, bands=bands)), Stop(0.015, first_check=5))
+        return Schedule((first,))
 
     def start(self, start: Start) -> Factors:
-        """A long item is mostly fitted here: on a few of its frames, and then on bands of bins."""
-        guess, trying = (
-            partial(self._first_guess, start, _RADIUS),
-            _TwoStarts(**self._own_settings()),
-        )
-        factors = start.previewed(trying, guess, _PREVIEW_STRIDE, _PREVIEW_STEPS)
-        bands = self._bands(start)
-        return self._refined_on(bands, start, factors) if bands else factors
-
-    def usual_stop(self, start: Start) -> Stop:
-        return _STOP_AFTER_BANDS if self._bands(start) else super().usual_stop(start)
-
-    def _own_settings(self) -> dict[str, Any]:
-        """Without any that a subclass adds."""
-        return {setting.name: getattr(self, setting.name) for setting in fields(ARMANMF)}
-
-    def _bands(self, start: Start) -> Bands | None:
-        bands = bands_for(start, max(self.n_components, _BANDS_AS_FOR_RANK))
-        return bands if bands and start.is_long else None
-
-    def _refined_on(self, bands: Bands, start: Start, factors: Factors) -> Factors:
-        """Steps on bands, several times cheaper. Templates keep their detail within each band."""
-        w, small = factors["templates"], bands.pooled(start.data).coarse(1, self.depth, taken=1)
-        cos = self._table(w).cos.T[None]
-        table = Fourier((bands.pool(cos) / bands.pool(torch.ones_like(cos)))[0].T)
-        before = bands.pool(w) / per_item(small.scale.where(small.scale > 0, 1).to(w.dtype), w)
-        learned = replace(start, data=small).settle(
-            _OnBands(**self._own_settings(), table=table),
-            _on_frames_of(small, factors) | {"templates": before},
-            _BAND_STEPS,
-        )
-        after, before = (bands.widened(x.mT).mT for x in (learned["templates"], before))
-        return _on_frames_of(start.data, learned) | {"templates": w * (after / (before + TINY))}
-
-    def _first_guess(self, start: Start, radius: float) -> Factors:
         """A short NMF, under filters that are the same in every frame."""
-        plain = NMF(self.rank, beta=self.beta)
-        first = start.with_given(**{name: start.given.get(name) for name in plain.axes})
-        factors = plain.start(first)
-        if start.fast:
-            factors = first.settle(plain, factors, _NMF_STEPS)
+        plain, radius = NMF(self.rank, beta=self.beta), _RADIUS
+        given = {name: start.given.get(name) for name in plain.axes}
+        factors = fit_simpler(
+            plain, replace(start, may_pool=False), _NMF_STEPS * start.fast, **given
+        )
         # In float32, the last digit of a tap would move a sharp resonance by a thousandth.
         ones = torch.ones_like(factors["activations"], dtype=torch.float64)[..., None]
         for name, order in (("ar", self.ar_order), ("ma", self.ma_order)):
@@ -231,18 +170,18 @@ class ARMANMF(Model):
             yield only(data, index), own | {"templates": templates}
 
     def divergence(self, factors: Factors, data: Tiles) -> Tensor:
-        table = self._table(factors["templates"])
+        table = self._table(factors["templates"], data.bands)
         tiles = self._tiles(factors, data)
         return data.total([FilteredTile(tile, table, own).frame_costs() for tile, own in tiles])
 
     def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
         """σ², b and a, a tile at a time (given w, frames are independent), and then w."""
-        w, table = factors["templates"], self._table(factors["templates"])
+        w, table = factors["templates"], self._table(factors["templates"], data.bands)
         by_lane = replace(rule.by_lane(data), frozen=rule.frozen)
         held = {name: rule.held(name) for name in ("activations", *_FILTERS)}
         pieces, sums = [], None
         for tile, own in self._tiles(factors, data):
-            moved, more = fused(_tile_step, self, tile, table, own, by_lane, held)
+            moved, more = tile.fuse(_tile_step, self, table, own, by_lane, held)
             pieces.append(moved)
             sums = more if sums is None or more is None else sums + more
 
@@ -250,7 +189,7 @@ class ARMANMF(Model):
         for name in pieces[0]:
             whole = data.join([piece[name] for piece in pieces])
             factors[name] = whole.mT if name in _FILTERS else whole
-        if sums is not None:  # They hold w once more than ∂L/∂w does.
+        if sums is not None:  # These sums include a factor w; divide it out to get the gradient.
             negative, positive = (data.collect(x).mT / (w + TINY) for x in sums)
             factors["templates"] = rule.update("templates", w, negative, positive)
         return factors
@@ -271,41 +210,6 @@ class ARMANMF(Model):
         w = factors["templates"]
         B, A = (self._table(w).response(factors[name][:, index].mT) for name in _FILTERS)
         return (B / A).to(w.dtype) * w[:, :, index, None] * factors["activations"][:, index, None]
-
-
-@dataclass(frozen=True)
-class _TwoStarts(ARMANMF):
-    """For a preview, where steps are cheap. Sharp first poles suit most music, but not all."""
-
-    def start(self, start: Start) -> Factors:
-        if start.is_long:
-            return super().start(start)
-        guesses = (self._first_guess(start, radius) for radius in _RADII_TO_TRY)
-        sharp, blunt = (start.settle(self, guess, _PREVIEW_STEPS) for guess in guesses)
-        better = self.objective(sharp, start.data) <= self.objective(blunt, start.data)
-        return {name: x.where(per_item(better, x), blunt[name]) for name, x in sharp.items()}
-
-
-@dataclass(frozen=True)
-class _OnBands(ARMANMF):
-    """The same model for data pooled into bands, with the table pooled alike."""
-
-    table: Fourier = field(kw_only=True)
-
-    def _table(self, templates: Tensor) -> Fourier:
-        return self.table
-
-
-def _on_frames_of(data: Tiles, factors: Factors) -> Factors:
-    """The factors that have frames, cut or padded to those of `data`."""
-    last = factors["activations"].shape[-1] - 1
-    frames = torch.arange(data.frames, device=data.valid.device).clamp_max(last)
-    moved = {
-        name: x.index_select(-2 if name in _FILTERS else -1, frames)
-        for name, x in factors.items()
-        if name != "templates"
-    }
-    return moved | {"activations": moved["activations"] * data.valid}
 
 
 def _tile_step(
