@@ -1,4 +1,4 @@
-# Every key is in tfnmf/cli/schema.py, and starts unset. --show-config prints the values in use.
+# Every key starts unset (see tfnmf/cli/schema.py). --show-config prints the values in use.
 defaults:
   - schema
   - divergence: null

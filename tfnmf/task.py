@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from tfnmf.audio import STFT, spectrogram
+from tfnmf.audio import STFT, AudioFile, spectrogram
 from tfnmf.audio.blocks import Audio, resampled
-from tfnmf.engine import Model
+from tfnmf.engine import Fit, Model
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,10 @@ class Recording:
         channels, samples = audio.shape
         read = partial(resampled, audio, sample_rate)
         return cls(read, sample_rate, channels, samples, device or audio.device)
+
+    @classmethod
+    def of_file(cls, file: AudioFile, device: torch.device) -> "Recording":
+        return cls(file.blocks, file.sample_rate, file.channels, file.samples, device)
 
 
 @dataclass(frozen=True)
@@ -88,3 +92,8 @@ class Task:
     def start(self, model: Model, stft: STFT, analysis: Analysis) -> tuple[Model, dict[str, Any]]:
         """The model to fit to one recording or a batch, and keywords of its `fit`, as `init`."""
         return model, {}
+
+    def fit(self, model: Model, stft: STFT, analysis: Analysis, **options: Any) -> Fit:
+        """`options` are keywords of `Model.fit`."""
+        model, given = self.start(model, stft, analysis)
+        return model.fit(analysis.V, **{"stft": stft, **options, **given})

@@ -17,14 +17,13 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
-from torch import Tensor
 
 from scripts.benchmarks.corpus import HOP, N_FFT, RANK, clips
 from tfnmf import NMF, STFT, Fit
 from tfnmf.corpus import LocalRunner, Row, decompose, index
 from tfnmf.corpus.folder import STATE
 from tfnmf.separation.plan import Plan
-from tfnmf.separation.routes import Recording, Route
+from tfnmf.task import Analysis, Recording, Task
 
 BATCH = 1000
 
@@ -35,18 +34,18 @@ def seconds_of(work: Callable[[], object]) -> float:
     return time.process_time() - began
 
 
-def no_fit(plan: Plan, route: Route, V: Tensor, stft: STFT, **keywords: Any) -> Fit:
-    lead, frames = V.shape[:-2], V.shape[-1]
+def no_fit(plan: Plan, analysis: Analysis, stft: STFT, **keywords: Any) -> Fit:
+    lead, frames = analysis.V.shape[:-2], analysis.V.shape[-1]
     shapes = {"templates": (stft.bins, RANK), "activations": (RANK, frames)}
     factors = {name: torch.ones(*lead, *shape) for name, shape in shapes.items()}
     cost, lengths = torch.ones(lead).double(), torch.tensor(keywords.get("lengths", frames))
     return Fit(plan.model, factors, cost, cost[..., None], lengths * 0, lengths, stft)
 
 
-def no_stft(route: Route, recording: Recording, stft: STFT) -> tuple[Tensor, Route]:
+def no_stft(task: Task, recording: Recording, stft: STFT) -> Analysis:
     """The audio is decoded and copied once, as into pinned memory."""
     samples = sum(block.clone().shape[-1] for block in recording.audio(stft.sample_rate))
-    return torch.empty(1, stft.frames(samples)), route
+    return Analysis(torch.empty(1, stft.frames(samples)))
 
 
 def feed(folder: Path, work: Path) -> None:
@@ -54,7 +53,7 @@ def feed(folder: Path, work: Path) -> None:
     settings["runner"] = LocalRunner(device="cpu", workers=1)
     for name, without in (
         ("with", nullcontext()),
-        ("without", patch.object(Route, "analyse", no_stft)),
+        ("without", patch.object(Task, "analyse", no_stft)),
     ):
         with patch.object(Plan, "fit", no_fit), without:
             runs = (work / f"{name}_{number}" for number in range(3))

@@ -31,7 +31,7 @@ from tfnmf.separation import MixtureMaker, Track, si_sdr
 from tfnmf.separation.phase import misi
 from tfnmf.separation.plan import resolve
 from tfnmf.separation.request import Request
-from tfnmf.separation.routes import Recording
+from tfnmf.task import Recording
 
 Scores = Iterator[tuple[str, float]]
 Names = tuple[str, ...]
@@ -78,9 +78,9 @@ def compared(true: Tensor, rate: int = RATE) -> Scores:
     """Blind grouping with its floor and its ceilings. The fit is that of `tfnmf.separate`."""
     mixture, stft = true.sum(0), magnitude(rate)
     plan = resolve(Request(stems={"sources": len(true)}))
-    fit, route = plan.fit_alone(Recording.of(mixture, rate))
+    fit, _ = plan.fit_alone(Recording.of(mixture, rate))
     track = Track(mixture, {str(i): stem for i, stem in enumerate(true)}, rate)
-    scorer = Scorer(fit, route, track, ["si_sdr"])
+    scorer = Scorer(fit, plan.route, track, ["si_sdr"])
     for name, rows in (("blind", scorer.own()), ("oracle grouping", scorer.oracle())):
         yield name, float(np.mean([row["si_sdr_improvement"] for row in rows]))
     yield "scikit-learn", scikit_learn(true, rate, 16 * len(true), 128)

@@ -21,6 +21,7 @@ from tfnmf.audio.blocks import resampled
 from tfnmf.evaluation.measures import si_sdr
 from tfnmf.evaluation.tracks import Track, find_tracks
 from tfnmf.separation import Separator
+from tfnmf.separation.routes import route_for
 
 Song = tuple[str, Tensor, int]  # its name, the true stems [2, channels, samples], their rate
 Method = Callable[[Tensor, int], Tensor]  # from the same two to estimates
@@ -32,7 +33,7 @@ def songs(folder: Path, sources: str) -> Iterator[Song]:
     for path in find_tracks(folder):
         track = Track.load(path)
         try:
-            _, pools = Separator(sources).route.references(list(track.stems))
+            _, pools = route_for(Separator(sources)).references(list(track.stems))
         except InputError:
             continue
         sums = [torch.stack([track.stems[name] for name in pool]).sum(0) for pool in pools.values()]

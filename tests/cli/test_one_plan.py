@@ -10,7 +10,7 @@ from tests.corpus.helpers import QUICK, write, written
 from tfnmf import ARMANMF, NMF, InputError, corpus, load, load_audio, separate
 from tfnmf.separation.framing import fast_length
 from tfnmf.separation.routes import blind
-from tfnmf.separation.routes.base import Defaults
+from tfnmf.task import Defaults
 
 
 def shown(tfnmf, *words):

@@ -28,9 +28,9 @@ def batches(monkeypatch):
     """The lengths of the items in each call of the fit."""
     seen, fit = [], Plan.fit
 
-    def watched(plan, route, V, stft, **keywords):
-        seen.append(keywords.get("lengths", [V.shape[-1]]))
-        return fit(plan, route, V, stft, **keywords)
+    def watched(plan, analysis, stft, **keywords):
+        seen.append(keywords.get("lengths", [analysis.V.shape[-1]]))
+        return fit(plan, analysis, stft, **keywords)
 
     monkeypatch.setattr(Plan, "fit", watched)
     return seen
@@ -146,11 +146,11 @@ def test_shards_divide_the_files_and_merge_their_indexes(tmp_path, out):
 def test_out_of_memory_halves_the_batch(music, out, monkeypatch):
     sizes, fit = [], Plan.fit
 
-    def small_device(plan, route, V, stft, **keywords):
-        sizes.append(V.shape[:-2].numel())
+    def small_device(plan, analysis, stft, **keywords):
+        sizes.append(analysis.V.shape[:-2].numel())
         if sizes[-1] > 2:
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return fit(plan, route, V, stft, **keywords)
+        return fit(plan, analysis, stft, **keywords)
 
     monkeypatch.setattr(Plan, "fit", small_device)
     assert not run(music, out).failed

@@ -7,6 +7,8 @@ from tfnmf import NMF, STFT, InputError, separate
 from tfnmf.evaluation.measures import best_order
 from tfnmf.evaluation.scoring import Scorer, _windowed_bss
 from tfnmf.separation import Separator, Track, bss_eval, oracle_snr, si_sdr, spectrogram_snr
+from tfnmf.separation.routes import route_for
+from tfnmf.task import Analysis
 
 
 def noises(*shape, seed=0):
@@ -74,9 +76,9 @@ def test_oracle_grouping_sums_each_sources_components():
 
 def test_a_tracks_scores_are_those_of_the_plain_functions():
     true, stft = duet()[:, None], STFT(1024, 256, power=1.0, sample_rate=RATE)
-    track, separator = Track(true.sum(0), {"a": true[0], "b": true[1]}, RATE), Separator(2)
-    fit = NMF(8).fit(stft(track.mixture[0]), stft=stft, n_iter=30)
-    scorer = Scorer(fit, separator.route, track, ["snr", "si_sdr"])
+    track, route = Track(true.sum(0), {"a": true[0], "b": true[1]}, RATE), route_for(Separator(2))
+    fit = route.fit(NMF(8), stft, Analysis(stft(track.mixture[0])), n_iter=30)
+    scorer = Scorer(fit, route, track, ["snr", "si_sdr"])
     expected = oracle_snr(fit.components(), stft(true[:, 0]))
     assert [row["snr"] for row in scorer.oracle()] == pytest.approx(expected.tolist(), abs=1e-3)
 

@@ -7,7 +7,8 @@ import tfnmf
 from tests.models.cases import assert_near
 from tfnmf.audio import spectrogram
 from tfnmf.separation import Separator
-from tfnmf.separation.routes import Recording
+from tfnmf.separation.routes import route_for
+from tfnmf.task import Recording
 
 STFT = tfnmf.STFT(1024, 256, power=1, sample_rate=8000)
 
@@ -15,7 +16,7 @@ STFT = tfnmf.STFT(1024, 256, power=1, sample_rate=8000)
 def stems(fit, audio, **settings):
     """From audio that arrives on the host in small blocks, as a decoder gives it."""
     recording = Recording(lambda rate: audio.split(4096, -1), 8000, *audio.shape, fit.cost.device)
-    route = Separator(2, **settings).route
+    route = route_for(Separator(2, **settings))
     return torch.cat([x.cpu() for x in route.render(route.split(fit, recording), recording)], -1)
 
 

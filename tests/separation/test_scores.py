@@ -8,7 +8,8 @@ from tfnmf import ARMANMF, STFT, InputError, MarkovNMF, separate
 from tfnmf.audio import stream_stems
 from tfnmf.separation.plan import resolve
 from tfnmf.separation.request import Request
-from tfnmf.separation.routes import Recording
+from tfnmf.separation.stems import stems_of
+from tfnmf.task import Recording
 
 
 @pytest.mark.parametrize("model", [None, ARMANMF(ar_order=1)], ids=["nmf", "arma"])
@@ -24,8 +25,8 @@ def test_a_stem_for_each_source_in_order_of_appearance(model):
 def fitted(audio, score, stft=None, **stems):
     recording = Recording.of(audio[None], RATE)
     request = Request(stft=stft or {}, stems={"score": score, **stems})
-    fit, route = resolve(request).fit_alone(recording)
-    return route.split(fit, recording)
+    fit, _ = resolve(request).fit_alone(recording)
+    return stems_of(fit, recording).split
 
 
 def test_a_note_sounds_only_around_its_time_and_at_its_partials():

@@ -9,8 +9,9 @@ from tests.separation.helpers import assert_sums_to, band, drums, singer, snr, t
 from tfnmf import separate
 from tfnmf.audio.blocks import resampled
 from tfnmf.separation import Separator
-from tfnmf.separation.refinement import repeated
-from tfnmf.separation.stereo import wiener_filtered
+from tfnmf.separation.refinement import repeating_part
+from tfnmf.separation.routes import route_for
+from tfnmf.separation.stereo import wiener_filter
 
 SONG = torch.stack([singer()[0], band()])
 
@@ -67,7 +68,7 @@ def test_the_wiener_filter_is_its_matrix_equation():
         mask * torch.tensor([[load + a, b + 1j * c], [b - 1j * c, load - a]]).cdouble()
         for mask, load, (a, b, c) in zip(masks, (1.01, 1.03), places, strict=True)
     )
-    found = wiener_filtered(x, masks[:, None, None], torch.tensor(places)[..., None])
+    found = wiener_filter(x, masks[:, None, None], torch.tensor(places)[..., None])
     expected = first @ torch.linalg.solve(first + second, x[:, 0])
     torch.testing.assert_close(found[:, 0], expected, rtol=1e-5, atol=1e-6)
 
@@ -76,11 +77,11 @@ def test_what_repeats_is_found_without_what_does_not():
     loop = torch.rand(30, 7, generator=torch.Generator().manual_seed(0)).repeat(1, 90)
     V = loop.clone()
     V[4, 300:310] += 5
-    assert torch.equal(repeated(V, loop, 0.1), loop)
+    assert torch.equal(repeating_part(V, loop, 0.1), loop)
 
 
 def test_true_stems_are_pooled_by_name():
-    route = Separator("vocals").route
+    route = route_for(Separator("vocals"))
     pools = {"lead": ["Lead Vox", "vocals"], "accompaniment": ["bass"]}
     assert route.references(["Lead Vox", "bass", "vocals"]) == ({}, pools)
     with pytest.raises(tfnmf.InputError, match="vocal or voice"):

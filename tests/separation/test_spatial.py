@@ -13,7 +13,7 @@ from tests.rooms import RATE, heard, in_room, panned, talkers, worst_sdr
 from tfnmf import NMF, STFT, FastMNMF, InputError, load, load_audio, separate
 from tfnmf.audio import blocks
 from tfnmf.audio.blocks import resampled
-from tfnmf.separation.spatial_cues import arrivals_differ, glance, stand_apart
+from tfnmf.separation.spatial_cues import arrivals_differ, sample_spectra, stand_apart
 
 
 def spatial(audio, sources=2, rate=RATE, **options):
@@ -53,7 +53,7 @@ def test_a_panned_mix_is_never_worse_than_without():
 
 def test_what_the_channels_are_judged_to_show():
     def judged(images):
-        spectra = glance(images.sum(0), RATE, images.shape[-1])
+        spectra = sample_spectra(images.sum(0), RATE, images.shape[-1])
         return arrivals_differ(spectra), [stand_apart(spectra, n) for n in (2, 3)]
 
     assert judged(in_room(echo=1))[0]

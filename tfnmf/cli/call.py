@@ -15,14 +15,15 @@ if TYPE_CHECKING:
     from tfnmf.corpus.results import Row
 
 # These change where and how fast a file is done, but not its result.
-_LOGISTICS = ("runner", "shard", "overwrite", "quiet", "device")
+_LOGISTICS = ("runner", "shard", "overwrite", "quiet", "device", "rank_by")
 
 
 @dataclass(frozen=True)
 class Outcome:
     """How many inputs failed, and the scores that make this call's row in a sweep.
 
-    units: jobs are ranked against each other only where this is the same.
+    units: costs are ranked against each other only where this is the same.
+    rows: the scores behind those means, for each `track`, and perhaps `grouping` and `source`.
     """
 
     failed: int = 0
@@ -30,6 +31,7 @@ class Outcome:
     rank_by: str = ""
     higher_is_better: bool = True
     units: str = ""
+    rows: list[dict[str, Any]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

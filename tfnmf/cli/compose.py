@@ -3,7 +3,8 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import field, fields, make_dataclass, replace
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -22,8 +23,10 @@ from tfnmf.cli.arguments import Arguments
 from tfnmf.cli.call import Call
 from tfnmf.cli.commands import COMMANDS
 from tfnmf.cli.hints import check_key, check_root
+from tfnmf.cli.messages import complain
 from tfnmf.cli.schema import UNSET, Config
 from tfnmf.errors import InputError, chosen
+from tfnmf.separation.separator import OPTIONS, Separator
 
 _GROUPS = ("model", "divergence", "stft", "runner", "experiment")
 _PLUGINS = {
@@ -40,9 +43,21 @@ _KINDS = {
 }
 
 
+@cache
+def _schema() -> type:
+    """`Config`, with the options of the Separator and of each command."""
+    kinds = {x.name: x.type for x in fields(Separator) if x.name in OPTIONS}
+    kinds |= {name: own.kind for row in COMMANDS.values() for name, own in row.options.items()}
+    added = [
+        (name, kind if kind in (int, float, bool, str) else Any, field(default=UNSET))
+        for name, kind in kinds.items()
+    ]
+    return make_dataclass("Settings", added, bases=(Config,))
+
+
 @contextmanager
 def composer(arguments: Arguments) -> Iterator["Composer"]:
-    ConfigStore.instance().store("schema", Config)
+    ConfigStore.instance().store("schema", _schema())
     # Installed, the tree is inside the package; in a bare checkout it is beside it.
     installed = find_spec("tfnmf.configs")
     tree = (
@@ -112,8 +127,8 @@ class Composer:
 
     def call(self, words: Sequence[str], output: Path | None = None) -> Call:
         call = self._call(words, output)
-        if not output and "hydra/sweeper" in map(_key, words):
-            raise InputError("hydra/sweeper chooses the jobs of a sweep; add -m")
+        if not output:
+            self._check_one_job(call, words)
         target = output or self._arguments.paths.get("output") or self._command.default_output
         usage = f"usage: tfnmf {call.command} {self._command.usage}"
         if not call.inputs and self._command.takes_inputs:
@@ -123,6 +138,20 @@ class Composer:
         if "=FILE" in usage and str(target).endswith(os.sep) and not os.path.isdir(target):
             raise InputError(f"output={target} names a folder, and a file is wanted; {usage}")
         return call
+
+    def _check_one_job(self, call: Call, words: Sequence[str]) -> None:
+        """Tell of what only a sweep would use."""
+        if "hydra/sweeper" in map(_key, words):
+            raise InputError("hydra/sweeper chooses the jobs of a sweep; add -m")
+        if "rank_by" in call.typed_keys:
+            raise InputError("rank_by= orders the jobs of a sweep; add -m")
+        if "experiment" in call.typed_keys:
+            planned = self.compose(words).hydra.sweeper.get("params") or {}
+            if keys := [str(key) for key in planned if key not in call.typed_keys]:
+                complain(
+                    f"warning: this runs one job; the experiment's sweep over {', '.join(keys)} "
+                    "needs -m"
+                )
 
     def as_yaml(self, words: Sequence[str]) -> str:
         from tfnmf.cli.shown import resolved_settings
@@ -153,7 +182,7 @@ class Composer:
 
                 full = OmegaConf.merge(resolved_settings(call), written)
                 values = _select(OmegaConf.to_container(full, resolve=True), written)
-            typed = OmegaConf.to_container(OmegaConf.merge(OmegaConf.structured(Config), values))
+            typed = OmegaConf.to_container(OmegaConf.merge(OmegaConf.structured(_schema()), values))
         return replace(call, settings=_without(typed, lambda value: value == UNSET))
 
     def _compose(self, words: Sequence[str]) -> DictConfig:

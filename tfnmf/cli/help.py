@@ -1,6 +1,7 @@
 """The text of --help, built without importing anything slow."""
 
 from tfnmf.cli.commands import COMMANDS
+from tfnmf.separation.separator import OPTIONS
 
 _SETTINGS = {
     "model": (
@@ -16,22 +17,16 @@ _SETTINGS = {
     "fit": (("fit.n_iter=N", "also fit.tol, fit.seed, fit.restarts, fit.compile"),),
     "start": (("start=S duration=S", "use only these seconds of each recording"),),
     "root": (("root=DIR", "where the relative paths in a list start"),),
-    "sources": (("sources=N", "find N sources; or lead, or harmonic_percussive"),),
-    "spatial": (("spatial=true", "with sources=N, tell them apart by the microphones"),),
-    "dictionary": (("dictionary=FILE", "hold learned spectra fixed; free=N adds components"),),
+    "dictionary": (("dictionary=FILE", "hold learned spectra fixed"),),
     "score": (("score=FILE", "a stem for each part of a MIDI file or table of notes"),),
-    "align": (("align=auto", "or true, false: move the score's notes to where they are played"),),
-    "misi": (("misi=0", "iterations that re-estimate the stems' phase"),),
-    "report": (("report=true", "false skips the pages, which is faster"),),
-    "tracks": (
-        ("tracks=melody", "for a .csv, only this; or pitch, activations, states, resonances"),
-    ),
+    **{name: (option.help,) for name, option in OPTIONS.items()},
     "learn": (("learn.passes=N", "passes over the corpus"),),
     "evaluate": (
         ("evaluate.grouping=both", "or own, oracle"),
         ("evaluate.measures=[snr]", "any of snr, si_sdr, bss, museval"),
     ),
     "mix": (("mix.tracks=10", "also mix.sources, mix.drums, mix.seconds, mix.stereo, mix.seed"),),
+    "rank_by": (("rank_by=SCORE", "with -m, the column of sweep.csv to rank by"),),
     "device": (("device=auto", "or cpu, cuda, cuda:1"),),
     "runner": (("runner=local", "or ray; runner.workers=N, runner.memory=8GB"),),
     "shard": (("shard=3/16", "do one share of the files, counted from 0"),),
@@ -61,6 +56,7 @@ def _overview() -> list[str]:
 def _command_help(name: str) -> list[str]:
     command = COMMANDS[name]
     settings = [row for key, rows in _SETTINGS.items() if key in command.keys for row in rows]
+    settings += [(own.example, own.meaning) for own in command.options.values()]
     options = [("--show-config", "print every setting as it would be used, and stop")]
     if "experiment" in command.keys:
         options.append(("--config-dir DIR", "also look there for YAML files"))

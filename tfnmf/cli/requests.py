@@ -10,15 +10,14 @@ from tfnmf.engine import Fit
 from tfnmf.errors import InputError
 from tfnmf.inputs import FACTORS_SUFFIX
 from tfnmf.models import load
+from tfnmf.music import read_score
 from tfnmf.runners.base import Runner
 from tfnmf.runners.cluster import RayRunner
 from tfnmf.runners.local import LocalRunner
-from tfnmf.separation import read_score
 from tfnmf.separation.framing import IN_MS
 from tfnmf.separation.plan import Plan
 from tfnmf.separation.request import Request
-
-STEMS = ("sources", "spatial", "free", "align", "misi", "exponent", "resynthesis")
+from tfnmf.separation.separator import OPTIONS
 
 # Anything less was meant as seconds or as kHz, and would make a frame of every sample.
 _MINIMUMS = {
@@ -29,7 +28,7 @@ _MINIMUMS = {
 
 
 def request_of(call: Call, *, with_score: bool = True) -> Request:
-    stems = {key: value for key, value in call.pick(*STEMS).items() if value is not None}
+    stems = {key: value for key, value in call.pick(*OPTIONS).items() if value not in (None, {})}
     files = {key: path for key, path in call.paths.items() if key.startswith("dictionary")}
     if files:
         stems["dictionaries"] = _dictionaries(files)
@@ -41,7 +40,8 @@ def request_of(call: Call, *, with_score: bool = True) -> Request:
         if with_score:
             stems["score"] = read_score(call.paths["score"])
     model = call.settings["divergence"] | call.settings["model"]
-    return Request(model, _stft(call), call.settings["fit"], stems, *list(files.values())[:1])
+    first = next(iter(files.values()), Request.dictionary_file)
+    return Request(model, _stft(call), call.settings["fit"], stems, first)
 
 
 def _stft(call: Call) -> dict[str, Any]:

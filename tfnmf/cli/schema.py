@@ -75,21 +75,15 @@ class MixConfig:
 
 @dataclass
 class Config:
+    """The settings that commands share. `compose` adds the Separator's and each command's own."""
+
     model: dict[str, Any] = field(default_factory=dict)  # its name, and its class's arguments
     divergence: DivergenceConfig = field(default_factory=DivergenceConfig)
     stft: STFTConfig = field(default_factory=STFTConfig)
     fit: FitConfig = field(default_factory=FitConfig)
     start: float = UNSET
     duration: float | None = UNSET
-    free: int = UNSET
-    sources: Any = UNSET  # a number, or a route's name
-    spatial: bool = UNSET
-    align: Any = UNSET  # auto, true or false
-    misi: int = UNSET
-    exponent: float = UNSET
-    resynthesis: str = UNSET
-    report: bool = UNSET
-    tracks: Any = UNSET  # a kind of track, or a list of them
+    rank_by: str = UNSET
     device: str = UNSET
     runner: RunnerConfig = field(default_factory=RunnerConfig)
     shard: str = UNSET

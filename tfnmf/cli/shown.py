@@ -6,10 +6,11 @@ from typing import Any
 
 from tfnmf.cli.call import Call
 from tfnmf.cli.commands import COMMANDS, load_command
-from tfnmf.cli.requests import STEMS, logistics_of
+from tfnmf.cli.requests import logistics_of
 from tfnmf.errors import InputError
 from tfnmf.separation.framing import IN_MS
 from tfnmf.separation.plan import Plan
+from tfnmf.separation.separator import OPTIONS
 
 
 def resolved_settings(call: Call) -> dict[str, Any]:
@@ -33,7 +34,7 @@ def _first_rate(call: Call, job: Any) -> int | None:
 
 def _plan_settings(plan: Plan, rate: int | None) -> dict[str, Any]:
     """A window given as a duration has its samples at `rate`, and without one, null."""
-    model, framing = plan.route.sized(plan.model).settings(), plan.framing
+    model, framing = plan.task.sized(plan.model).settings(), plan.framing
     stft = asdict(framing.stft) | {name: getattr(framing, name) for name in IN_MS.values()}
     rate = framing.stft.sample_rate or rate
     for samples, duration in IN_MS.items():
@@ -44,7 +45,8 @@ def _plan_settings(plan: Plan, rate: int | None) -> dict[str, Any]:
         "divergence": {"beta": model["beta"]},
         "stft": stft,
         "fit": asdict(plan.options),
-        **{name: getattr(plan.stems, name) for name in STEMS},
+        **{k: OPTIONS[k].usual if v is None else v for k, v in plan.stems.options().items()},
+        "free": plan.stems.free or 0,
     }
 
 

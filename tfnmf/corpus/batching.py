@@ -53,8 +53,8 @@ class Item:
     ) -> "Item":
         """`held` counts the bytes that are kept beside the fit."""
         assert stft.sample_rate
-        frames, planes = stft.frames(round(seconds * stft.sample_rate)), plan.route.planes(channels)
-        model, cells = resized(plan.route.sized(plan.model)), planes * stft.bins * frames
+        frames, planes = stft.frames(round(seconds * stft.sample_rate)), plan.task.planes(channels)
+        model, cells = resized(plan.task.sized(plan.model)), planes * stft.bins * frames
         restarts = plan.options.restarts
         parameters = model.n_parameters(stft.bins, frames) * restarts
         memory = _BYTES_PER_CELL * cells + _BYTES_PER_PARAMETER * parameters + held

@@ -73,7 +73,7 @@ def run_job(job: Job, how: Logistics) -> Summary:
 
 
 class _Driver:
-    def __init__(self, job: Job, run: Run, progress: Progress, sources: list[Source]) -> None:
+    def __init__(self, job: Job, run: Run, progress: Progress, sources: Sequence[Source]) -> None:
         self.rows: dict[str, Row] = {}
         self.stages: Counter[str] = Counter()
         self._job, self._run, self._progress = job, run, progress

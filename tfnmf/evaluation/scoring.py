@@ -14,8 +14,10 @@ from tfnmf.audio.blocks import resampled
 from tfnmf.engine import Fit
 from tfnmf.evaluation import measures
 from tfnmf.evaluation.tracks import Track
-from tfnmf.separation.routes import Recording, Route
+from tfnmf.separation.routes import Route
 from tfnmf.separation.split import Split, frame_blocks
+from tfnmf.separation.stems import stems_of
+from tfnmf.task import Recording
 
 MEASURES = {
     "snr": ("snr",),
@@ -67,7 +69,7 @@ class Scorer:
 
         Those only decide which estimate is compared with which source, where names do not.
         """
-        split = self._route.split(self._fit, self._recording)
+        split = stems_of(self._fit, self._recording).split
         self.warnings += split.warnings
         return self._rows(split, self._route.grouping)
 

@@ -3,14 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from tfnmf.music import Note, read_score
-from tfnmf.separation.api import separate
-from tfnmf.separation.separator import Separator
-
 if TYPE_CHECKING:
     from tfnmf.evaluation.measures import bss_eval, oracle_snr, si_sdr, spectrogram_snr
     from tfnmf.evaluation.mixtures import MixtureMaker
     from tfnmf.evaluation.tracks import Track, find_tracks
+    from tfnmf.music import Note, read_score
+    from tfnmf.separation.api import separate
+    from tfnmf.separation.separator import Separator
 
 __all__ = [
     "MixtureMaker",
@@ -26,11 +25,17 @@ __all__ = [
     "spectrogram_snr",
 ]
 
-_HOMES = {"MixtureMaker": "mixtures", "Track": "tracks", "find_tracks": "tracks"}
+_HOMES = {
+    **dict.fromkeys(("Note", "read_score"), "music"),
+    **dict.fromkeys(("Track", "find_tracks"), "evaluation.tracks"),
+    "MixtureMaker": "evaluation.mixtures",
+    "Separator": "separation.separator",
+    "separate": "separation.api",
+}
 
 
 def __getattr__(name: str) -> Any:
-    # These names are public here, but live in a layer that imports this one.
+    # Imported on first use: the command line reads the options before torch loads.
     if name in __all__:
-        return getattr(import_module(f"tfnmf.evaluation.{_HOMES.get(name, 'measures')}"), name)
+        return getattr(import_module(f"tfnmf.{_HOMES.get(name, 'evaluation.measures')}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -18,8 +18,9 @@ from tfnmf.errors import InputError
 from tfnmf.models import load
 from tfnmf.separation.plan import resolve
 from tfnmf.separation.request import Request
-from tfnmf.separation.routes import Recording
-from tfnmf.separation.separator import Separator
+from tfnmf.separation.separator import OPTIONS, Separator
+from tfnmf.separation.stems import stems_of
+from tfnmf.task import Recording
 
 MAX_CHANNELS = 64
 
@@ -31,7 +32,7 @@ def separate(
     *,
     dictionaries: Mapping[str, Fit | str | os.PathLike[str]] | None = None,
     score: Iterable[Any] | str | os.PathLike[str] | None = None,
-    free: int = 0,
+    free: int | str | None = None,
     model: Model | None = None,
     stft: STFT | None = None,
     misi: int = Separator.misi,
@@ -60,11 +61,11 @@ def separate(
         exponent: of the masks, C^exponent / Σ C^exponent.
         align: whether to move the score's notes to where they are played; by default "auto".
         spatial: tell the sources apart by how they reach the channels.
-        n_iter, tol, seed, restarts, fit_options: as in `Model.fit`.
+        n_iter, tol, seed, restarts, fit_options: as in `Model.fit`, or any other of `Separator`.
 
     What is left unset gets the value that `tfnmf separate` gives it.
     """
-    waveform = _checked(audio)
+    waveform = _check_audio(audio)
     rate = whole_number("sample_rate", sample_rate, 1)
     if dictionaries is not None and not isinstance(dictionaries, Mapping):
         raise InputError("dictionaries must map names to fits, as in {'flute': fit}")
@@ -73,22 +74,25 @@ def separate(
         for name, value in (dictionaries or {}).items()
     }
     notes: Any = score
-    stems = Separator(sources, fits, notes, free, misi, exponent, align=align, spatial=spatial)
+    options = {name: fit_options.pop(name) for name in OPTIONS.keys() & fit_options.keys()}
+    options |= {"align": align, "spatial": spatial}
+    stems = Separator(sources, fits, notes, free, misi, exponent, **options)
     fit_options |= {"n_iter": n_iter, "tol": tol, "seed": seed, "restarts": restarts}
     plan = resolve(Request.of(model, stft, stems, fit_options))
     plan.route.check(plan.model, plan.stft_at(rate))
 
     recording = Recording.of(torch.atleast_2d(waveform), rate)
     with full_precision(waveform.device):
-        fit, route = plan.fit_alone(recording)
-        split = route.split(fit, recording)
-        for warning in split.warnings:
+        fit, analysis = plan.fit_alone(recording)
+        result = stems_of(fit, recording, analysis)
+        del analysis
+        for warning in result.split.warnings:
             warnings.warn(warning, stacklevel=2)
-        found = torch.cat(list(route.render(split, recording)), -1)
+        found = result.audio()
     return found if waveform.ndim == 2 else found[:, 0]
 
 
-def _checked(audio: Any) -> Tensor:
+def _check_audio(audio: Any) -> Tensor:
     if not isinstance(audio, Tensor | np.ndarray):
         raise InputError(
             f"audio must be a tensor or an array, not {type(audio).__name__}; "

@@ -10,7 +10,7 @@ from tfnmf.engine import Fit, Model
 from tfnmf.errors import InputError
 from tfnmf.models import ShiftedNMF
 from tfnmf.separation.request import Request, Settings, without_none
-from tfnmf.separation.routes.base import Defaults
+from tfnmf.task import Defaults
 
 IN_MS = {"n_fft": "window_ms", "hop": "hop_ms"}
 _HOPS_IN_A_WINDOW = 4

@@ -10,8 +10,6 @@ from tfnmf.audio.blocks import Audio, OwnRate, as_blocks
 from tfnmf.audio.constants import constant, uploaded
 from tfnmf.audio.resynthesis import _fit_bins, _masks, _parts_at
 
-MAX_ITERATIONS = 200
-
 _FRAMES_AT_ONCE = 512
 
 

@@ -1,7 +1,7 @@
 """From a request to everything that decides a recording's result.
 
 What the user left unset comes from the first of these that has it: the output folder's stored
-settings, a dictionary, the route, the model, and the defaults of the classes themselves.
+settings, a dictionary, the task, the model, and the defaults of the classes themselves.
 """
 
 import hashlib
@@ -12,24 +12,22 @@ from dataclasses import MISSING, asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
-from torch import Tensor
-
 from tfnmf.audio import STFT
 from tfnmf.engine import Fit, Model
 from tfnmf.engine.fitting import Options
 from tfnmf.errors import InputError, chosen
 from tfnmf.models import MODELS
 from tfnmf.music.notes import digest_notes
+from tfnmf.music.reading import reading_with_digest
 from tfnmf.separation.framing import Framing, choose_framing
-from tfnmf.separation.request import Request, Settings
-from tfnmf.separation.routes import ROUTES, Recording, Route
-from tfnmf.separation.routes.base import Defaults
+from tfnmf.separation.request import Request, Settings, without_none
+from tfnmf.separation.routes import ROUTES, Route, route_class, route_for
 from tfnmf.separation.routes.dictionaries import check_use
-from tfnmf.separation.separator import Separator
+from tfnmf.separation.separator import OPTIONS, Separator
+from tfnmf.task import Analysis, Defaults, Recording, Task
 
-# Of the Separator's arguments, these say how stems are made. The others say which are wanted, and
-# so are never taken from a folder.
-_HOW = ("misi", "exponent", "resynthesis")
+# Every folder of stems stores these. It stores a later option only where that is not `implied`.
+_ALWAYS_STORED = ("sources", "misi", "exponent", "resynthesis")
 
 
 @dataclass(frozen=True)
@@ -41,26 +39,29 @@ class Plan:
     options: Options = field(default_factory=Options)
     stems: Separator = field(default_factory=Separator)
     stored: Settings = field(default_factory=dict)
+    own_task: Task | None = None  # in place of the route to `stems`
+    command: str | None = None
 
     @cached_property
     def route(self) -> Route:
-        return self.stems.route
+        return route_for(self.stems, self.command)
+
+    @property
+    def task(self) -> Task:
+        return self.own_task or self.route
 
     def stft_at(self, sample_rate: int) -> STFT:
         return self.framing.at(sample_rate)
 
-    def fit(self, route: Route, V: Tensor, stft: STFT, **keywords: Any) -> Fit:
-        """Fit what `route` made of one recording or of a batch."""
-        model, given = route.start(self.model, stft, V)
-        usual: dict[str, Any] = {**asdict(self.options), "stft": stft}
-        return model.fit(V, **usual | given | keywords)
+    def fit(self, analysis: Analysis, stft: STFT, **keywords: Any) -> Fit:
+        """Fit what the task made of one recording or of a batch."""
+        return self.task.fit(self.model, stft, analysis, **asdict(self.options) | keywords)
 
-    def fit_alone(self, recording: Recording, **keywords: Any) -> tuple[Fit, Route]:
-        """One recording's fit, and the route that is to split it."""
+    def fit_alone(self, recording: Recording, **keywords: Any) -> tuple[Fit, Analysis]:
         stft = self.stft_at(recording.sample_rate)
-        self.route.planes(recording.channels)
-        V, route = self.route.analyse(recording, stft)
-        return self.fit(route, V, stft, **keywords), route
+        self.task.planes(recording.channels)
+        analysis = self.task.analyse(recording, stft)
+        return self.fit(analysis, stft, **keywords), analysis
 
     def settings(self) -> dict[str, Any]:
         """Plain values that are equal exactly when two plans give the same factors."""
@@ -78,27 +79,27 @@ class Plan:
                 k: v for k, v in values.items() if k in earlier or v != usual.get(k, MISSING)
             }
         settings["dictionary"] = [_fingerprint(fit) for fit in self.stems.dictionaries.values()]
-        return json.loads(json.dumps(settings | {"free": self.stems.free}))
+        for name, value in self.stems.options().items():
+            is_later = name not in _ALWAYS_STORED and self.route.accepts(name)
+            if is_later and value not in (None, OPTIONS[name].implied):
+                settings[name] = value
+        return json.loads(json.dumps(settings | {"free": self.stems.free or 0}))
 
     def stem_settings(self) -> dict[str, Any]:
         """The same for the stems that are made of those factors."""
         stems = self.stems
-        newer = {"align": bool(stems.score) and stems.align, "spatial": stems.spatial}
         return {
-            **{name: getattr(stems, name) for name in ("sources", *_HOW)},
+            **json.loads(json.dumps({name: getattr(stems, name) for name in _ALWAYS_STORED})),
             "dictionary_names": list(stems.dictionaries),
             "score": digest_notes(stems.score) if stems.score else None,
-            **{name: value for name, value in newer.items() if value},
         }
 
 
 def resolve(request: Request, stored: Settings | None = None) -> Plan:
     """The one place where unset values are filled. `stored` are an output folder's settings."""
     stored = stored or {}
-    earlier = {name: stored[name] for name in _HOW if name in stored}
-    align = stored.get("align", False) if stored.get("score") else "auto"
-    stems = Separator(**{**earlier, "align": align, **request.stems})
-    suited = stems.route.defaults()
+    route = _route(request, stored)
+    stems, suited = route.asked, (request.task or route).defaults()
     dictionary = next(iter(stems.dictionaries.values()), None)
 
     model = request.model
@@ -106,9 +107,10 @@ def resolve(request: Request, stored: Settings | None = None) -> Plan:
         if dictionary:
             model, stems = _beside_dictionaries(request, model, stems)
         model = _model(model, stored.get("model", {}), dictionary, suited)
-    for route in ROUTES:
-        if model.name in route.own_models and not isinstance(stems.route, route):
-            raise InputError(f"model={model.name} is only for {route.own_models[model.name]}")
+    for other in ROUTES:
+        for kind, asking in other.own_models.items():
+            if isinstance(model, kind) and not isinstance(route, other):
+                raise InputError(f"model={model.name} is only for {asking}")
     framing = choose_framing(request, stored.get("stft"), dictionary, suited, model)
     if dictionary:
         check_use(stems.dictionaries, model, framing.stft)
@@ -118,7 +120,21 @@ def resolve(request: Request, stored: Settings | None = None) -> Plan:
         raise InputError(f"unknown option {unknown[0]!r}; a fit takes {', '.join(known)}")
     usual = {**model.preset.options, **(suited.options if model.name == suited.model else {})}
     options = Options(**{**stored.get("fit", usual), **request.fit})
-    return Plan(model, framing, options, stems, stored)
+    return Plan(model, framing, options, stems, stored, request.task, request.command)
+
+
+def _route(request: Request, stored: Settings) -> Route:
+    """With the unset options that it takes filled in."""
+    asked = Separator(**request.stems)
+    kind = route_class(asked)
+    unset = {
+        name: stored.get(name, option.implied) if stored and option.inherited else option.usual
+        for name, option in OPTIONS.items()
+        if name not in request.stems and kind.accepts(name)
+    }
+    if asked.score and stored.get("score"):
+        unset["score"] = reading_with_digest(asked.score, stored["score"])
+    return route_for(replace(asked, **without_none(unset)), request.command)
 
 
 def _model(asked: Settings, stored: Settings, dictionary: Fit | None, suited: Defaults) -> Model:

@@ -9,6 +9,7 @@ from torch.nn.functional import normalize
 
 from tfnmf.audio import STFT
 from tfnmf.audio.resynthesis import stream_filtered
+from tfnmf.separation.split import ALL
 
 _NEIGHBOURS = 9
 _NEAREST, _FARTHEST = 0.5, 15.0  # seconds between a frame and its repeats
@@ -16,25 +17,31 @@ _FRAMES_AT_ONCE = 256
 _TINY = 1e-30
 
 
-def repeated(V: Tensor, guide: Tensor, hop_seconds: float) -> Tensor:
-    """The part of V [F, T] that comes back (after Rafii and Pardo's REPET-SIM).
+def repeat_reach(hop_seconds: float) -> int:
+    """How many frames on each side `repeating_part` looks at."""
+    return round(_FARTHEST / hop_seconds)
+
+
+def repeating_part(V: Tensor, guide: Tensor, hop_seconds: float, frames: slice = ALL) -> Tensor:
+    """What comes back of these frames of V [F, T] (after Rafii and Pardo's REPET-SIM).
 
     It is the median over the frames in which `guide` [F', T] is most like this one's.
     """
     rows, shapes = V.T.contiguous(), normalize(guide.T**0.7, dim=1, eps=_TINY)
     times = torch.arange(len(rows), device=V.device) * hop_seconds
-    reach, medians = round(_FARTHEST / hop_seconds), torch.empty_like(rows)
-    for first in range(0, len(rows), _FRAMES_AT_ONCE):
-        own = slice(first, first + _FRAMES_AT_ONCE)
+    reach, medians = repeat_reach(hop_seconds), torch.empty_like(rows)
+    start, stop, _ = frames.indices(len(rows))
+    for first in range(start, stop, _FRAMES_AT_ONCE):
+        own = slice(first, min(first + _FRAMES_AT_ONCE, stop))
         others = slice(max(0, first - reach), own.stop + reach)
         likeness = shapes[own] @ shapes[others].T
         likeness.masked_fill_((times[own, None] - times[others]).abs() < _NEAREST, -1)
         nearest = likeness.topk(min(_NEIGHBOURS, likeness.shape[1])).indices
         medians[own] = rows[others][nearest].median(1).values
-    return medians.T
+    return medians[frames].T
 
 
-def sharpened(stems: Iterable[Tensor], sample_rate: int, seconds: float) -> Iterator[Tensor]:
+def sharpen(stems: Iterable[Tensor], sample_rate: int, seconds: float) -> Iterator[Tensor]:
     """Share out the sum of blocks [2, channels, n] again, by their power in a window this long.
 
     A long window resolves the partials of chords, which share their bins in a short one.

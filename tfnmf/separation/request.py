@@ -8,6 +8,7 @@ from tfnmf.audio import STFT
 from tfnmf.engine import Model
 from tfnmf.errors import InputError
 from tfnmf.separation.separator import Separator
+from tfnmf.task import Task
 
 Settings = Mapping[str, Any]
 
@@ -21,6 +22,8 @@ class Request:
     fit: the options of `Model.fit`.
     stems: the arguments of `Separator`.
     dictionary_file: where the first dictionary came from, for messages.
+    task: what the fit is for, if that is no separation.
+    command: as in `Route`.
     """
 
     model: Model | Settings = field(default_factory=dict)
@@ -28,6 +31,8 @@ class Request:
     fit: Settings = field(default_factory=dict)
     stems: Settings = field(default_factory=dict)
     dictionary_file: str = "the dictionary"
+    task: Task | None = None
+    command: str | None = None
 
     @classmethod
     def of(

@@ -1,78 +1,145 @@
-"""Which stems to make of a recording."""
+"""Which stems to make of a recording. Each option of a separation is declared here, once.
+
+The command line takes its keys and its help from this file, so importing it must not load torch.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
-from tfnmf.engine import Fit
-from tfnmf.engine.settings import one_of, real_number, whole_number
 from tfnmf.errors import InputError
-from tfnmf.music import Note, as_notes
-from tfnmf.separation.phase import MAX_ITERATIONS
-from tfnmf.separation.routes import ROUTES, Route
+
+if TYPE_CHECKING:
+    from tfnmf.engine import Fit
+    from tfnmf.music import Note
 
 MAX_SOURCES = 32
+MAX_MISI_ITERATIONS = 200
+_SEPARATING = ("separate", "evaluate", "demo")
+_RENDERING = (*_SEPARATING, "render")
 
-# What to say of a choice that the route has no use for.
-_MISPLACED = {
-    "dictionaries": "give dictionaries or a score, not both",
-    "free": "free adds components to a dictionary or a score; without one, set the model's rank",
-    "spatial": "spatial goes with a number of sources, as in sources=2, and with nothing else",
-}
+
+@dataclass(frozen=True)
+class Option:
+    """help: an example and its meaning. commands: those that take it.
+
+    misplaced: the error for a route that does not list it in `takes`. Without one, all take it.
+    inherited: where it is unset, an output folder's stored value is used.
+    usual: its value where it is unset and nothing is inherited.
+    implied: what a folder that does not store it stands for. This value is never stored.
+    """
+
+    help: tuple[str, str]
+    commands: tuple[str, ...] = _SEPARATING
+    misplaced: str = ""
+    inherited: bool = True
+    usual: Any = None
+    implied: Any = None
+
+
+def _option(example: str, meaning: str, **rules: Any) -> dict[str, Option]:
+    return {"option": Option((example, meaning), **rules)}
 
 
 @dataclass(frozen=True)
 class Separator:
     """Which stems to make, and how. With no arguments, there is one for each component.
 
-    sources: a number of sources to find blindly, or a pair by name: "lead" (or "vocals") or
-        "harmonic_percussive".
+    sources: a number of sources to find blindly, or stems by name, such as "lead".
     dictionaries: a stem for each, by name. They are held fixed.
     score: notes; a stem for each of their sources, or else for each pitch.
-    free: components learned beside the dictionaries or the score. Their stem is "rest".
-    misi: iterations of phase estimation. 0 keeps the mixture's phase.
-    exponent: of the masks, C^exponent / Σ C^exponent.
-    resynthesis: "mask", or "magnitude" for each part's own magnitude with the mixture's phase.
-    align: True, False or "auto": whether to move the score's notes to where they are played.
-    spatial: tell the sources apart by how they reach the channels.
+
+    The other arguments are the options of `tfnmf separate` that have the same names.
     """
 
-    sources: int | str | None = None
-    dictionaries: Mapping[str, Fit] = field(default_factory=dict)
-    score: Sequence[Note] | None = None
-    free: int = 0
-    misi: int = 0
-    exponent: float = 1.0
-    resynthesis: str = "mask"
+    sources: Any = field(
+        default=None,
+        metadata=_option(
+            "sources=N", "find N sources; or lead, or harmonic_percussive", inherited=False
+        ),
+    )
+    dictionaries: Mapping[str, "Fit"] = field(default_factory=dict)
+    score: Sequence["Note"] | None = None
+    free: Any = field(
+        default=None,
+        metadata=_option(
+            "free=N",
+            "learn N more components beside a dictionary or a score",
+            commands=("decompose", "separate", "evaluate"),
+            misplaced="free adds components to a dictionary or a score; else set model.rank",
+        ),
+    )
+    misi: int = field(
+        default=0,
+        metadata=_option(
+            "misi=0",
+            "iterations that re-estimate the stems' phase",
+            commands=_RENDERING,
+        ),
+    )
+    exponent: float = field(
+        default=1.0,
+        metadata=_option("exponent=1", "of the masks; higher is harder", commands=_RENDERING),
+    )
+    resynthesis: str = field(
+        default="mask",
+        metadata=_option(
+            "resynthesis=mask",
+            "or magnitude: the model's own, with the mixture's phase",
+            commands=_RENDERING,
+        ),
+    )
     _: KW_ONLY
-    align: bool | str | None = None
-    spatial: bool = False
+    # A later option defaults to None, or it would override what a folder stores or implies.
+    align: bool | str | None = field(
+        default=None,
+        metadata=_option(
+            "align=auto",
+            "or true, false: move the score's notes to where they are played",
+            commands=("separate", "evaluate"),
+            misplaced="align moves the notes of a score; give one with score=",
+            usual="auto",
+            implied=False,
+        ),
+    )
+    spatial: bool = field(
+        default=False,
+        metadata=_option(
+            "spatial=true",
+            "with sources=N, tell them apart by the microphones",
+            misplaced="spatial goes with a number of sources, as in sources=2, and nothing else",
+            inherited=False,
+            implied=False,
+        ),
+    )
 
     def __post_init__(self) -> None:
+        """Checks the options that routes share. A route checks its own in `validate`."""
+        from tfnmf.engine.settings import one_of, real_number, whole_number
+        from tfnmf.music import as_notes
+
         keep = partial(object.__setattr__, self)
-        if isinstance(self.sources, str):
-            words = [word for route in ROUTES for word in route.words]
-            if self.sources not in words:
-                raise InputError(f"sources is a number or {', '.join(words)}, not {self.sources!r}")
-            keep("sources", next(r.words[0] for r in ROUTES if self.sources in r.words))
-        elif self.sources is not None:
+        if isinstance(self.sources, list | tuple):
+            keep("sources", tuple(self.sources))
+        elif not isinstance(self.sources, str | None):
             keep("sources", whole_number("sources", self.sources, 1, MAX_SOURCES))
-        keep("misi", whole_number("misi", self.misi, 0, MAX_ITERATIONS))
-        keep("free", whole_number("free", self.free, 0))
+        keep("misi", whole_number("misi", self.misi, 0, MAX_MISI_ITERATIONS))
+        if self.free is not None:
+            keep("free", whole_number("free", self.free, 0))
         keep("exponent", real_number("exponent", self.exponent, 0))
         keep("score", None if self.score is None else as_notes(self.score))
         one_of("spatial", self.spatial, (True, False))
         if self.align is not None:
             one_of("align", self.align, ("auto", True, False))
-        if self.align is True and not self.score:
-            raise InputError("align moves the notes of a score; give one with score=")
-        takes = self.route.takes
-        for name, advice in _MISPLACED.items():
-            if getattr(self, name) and name not in takes:
-                raise InputError(advice)
+        if self.score and self.dictionaries:
+            raise InputError("give dictionaries or a score, not both")
         if self.misi and self.resynthesis != "mask":
             raise InputError("misi keeps the stems' sum, so it needs resynthesis=mask")
 
-    @property
-    def route(self) -> Route:
-        return next(route for route in ROUTES if route.is_asked(self))(self)
+    def options(self) -> dict[str, Any]:
+        """All but the dictionaries and the score, as plain values."""
+        return {name: getattr(self, name) for name in OPTIONS}
+
+
+OPTIONS: dict[str, Option] = {x.name: x.metadata["option"] for x in fields(Separator) if x.metadata}

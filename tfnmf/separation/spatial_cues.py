@@ -14,7 +14,7 @@ from tfnmf.ops.hermitian import squared
 
 _TOP_HZ = 8000
 _WINDOW_MS = 128
-_GLANCE_SECONDS, _GLANCE_FRAMES = 20, 48
+_SAMPLE_SECONDS, _SAMPLE_FRAMES = 20, 48
 
 _LATE = 0.05  # by how much a frame's correlation must be higher at some delay than at none
 _AGREED = 0.12  # the share of the frames that must have the same such delay
@@ -30,11 +30,11 @@ def audible(spectra: Tensor, stft: STFT) -> Tensor:
     return low / low.abs().max().clamp_min(1e-30)
 
 
-def glance(audio: Audio, sample_rate: int, samples: int) -> Tensor:
+def sample_spectra(audio: Audio, sample_rate: int, samples: int) -> Tensor:
     """A few `audible` frames from the beginning of a recording, which is not read further."""
-    span = min(samples, _GLANCE_SECONDS * sample_rate)
+    span = min(samples, _SAMPLE_SECONDS * sample_rate)
     n_fft = 2 ** (max(2, _WINDOW_MS * sample_rate // 1000).bit_length() - 1)
-    stft = STFT(n_fft, max(n_fft // 2, span // _GLANCE_FRAMES), sample_rate=sample_rate)
+    stft = STFT(n_fft, max(n_fft // 2, span // _SAMPLE_FRAMES), sample_rate=sample_rate)
     blocks, heard = [], 0
     for block in as_blocks(audio):
         blocks.append(block[:, : span - heard])

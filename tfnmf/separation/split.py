@@ -1,6 +1,6 @@
 """How a fit's components are shared out among stems."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
@@ -17,10 +17,28 @@ from tfnmf.models.linear import LinearModel
 ALL = slice(None)
 
 
-def frame_blocks(fit: Fit) -> list[slice]:
-    """The fit's frames, in pieces whose spectrograms suit its device."""
-    step = max(1, cells_at_once(fit.cost.device) // fit.bins)
-    return [slice(first, first + step) for first in range(0, fit.frames, step)]
+def frame_blocks(fit: Fit, step: int | None = None) -> list[slice]:
+    """The fit's frames in pieces of `step`, or else whose spectrograms suit its device."""
+    step = step or max(1, cells_at_once(fit.cost.device) // fit.bins)
+    return [slice(first, min(first + step, fit.frames)) for first in range(0, fit.frames, step)]
+
+
+def with_margin(frames: slice, margin: int) -> tuple[slice, slice]:
+    """The frames with up to `margin` more on each side, and their place among those."""
+    early = min(frames.start, margin)
+    wider = slice(frames.start - early, frames.stop + margin)
+    return wider, slice(early, early + frames.stop - frames.start)
+
+
+def join_blocks(fit: Fit, make: Callable[[slice], Tensor], step: int | None = None) -> Tensor:
+    """[F, T], from what `make` gives for each block of the fit's frames."""
+    rows: Tensor | None = None
+    for frames in frame_blocks(fit, step):
+        block = make(frames)
+        rows = block.new_empty(fit.frames, len(block)) if rows is None else rows
+        rows[frames] = block.T
+    assert rows is not None
+    return rows.T
 
 
 def outer_factors(fit: Fit) -> tuple[Tensor, Tensor] | None:

@@ -4,6 +4,8 @@ A place is a vector (a, b, c) that stands for the channels' covariance, scaled t
 1: [[1 + a, b + ic], [b − ic, 1 − a]]. A point source has length 1, and a diffuse sound 0.
 """
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, normalize
@@ -27,9 +29,14 @@ def levels_and_places(audio: Audio, stft: STFT, device: torch.device) -> tuple[T
     return torch.cat(levels).T, torch.cat(places, 1).mT
 
 
-def mean_place(places: Tensor, weights: Tensor, reach: int = 0) -> Tensor:
-    """Over all frames and `reach` bins on each side, [3, F]."""
-    sums = torch.stack([*((weights * plane).sum(1) for plane in places), weights.sum(1)])
+def mean_place(blocks: Iterable[tuple[Tensor, Tensor]], reach: int = 0) -> Tensor:
+    """[3, F]: over blocks of places [3, F, t] and weights [F, t], and `reach` bins on each side."""
+    sums = torch.stack(
+        [
+            torch.stack([*((weights * plane).sum(1) for plane in places), weights.sum(1)])
+            for places, weights in blocks
+        ]
+    ).sum(0)
     sums = avg_pool1d(sums, 2 * reach + 1, 1, reach)
     return sums[:3] / (sums[3] + _TINY)
 
@@ -41,7 +48,7 @@ def share_from(place: Tensor, places: Tensor) -> Tensor:
     return (cosine / 2).clamp(0, 1)
 
 
-def wiener_filtered(spectra: Tensor, masks: Tensor, places: Tensor) -> Tensor:
+def wiener_filter(spectra: Tensor, masks: Tensor, places: Tensor) -> Tensor:
     """The first of two sources, m₁·R₁·(m₁·R₁ + m₂·R₂)⁻¹·x.
 
     spectra: x, [2, t, F]. masks: m, [2, t, F]. places: of the covariances R, [2, 3, F].

@@ -1,9 +1,21 @@
 """The table of commands. Each is a module here with `make_job` and `run`, imported on use."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from types import ModuleType
+from typing import Any, NamedTuple
+
+from tfnmf.separation.separator import OPTIONS
+
+
+class Setting(NamedTuple):
+    """An option of a command's job, with its line of help."""
+
+    example: str
+    meaning: str
+    kind: Any = Any  # the type that Hydra converts it to
 
 
 @dataclass(frozen=True)
@@ -12,7 +24,8 @@ class Command:
     summary: str
     details: str
     examples: tuple[str, ...]
-    keys: tuple[str, ...]  # the top-level settings that it takes
+    keys: tuple[str, ...]  # the shared settings that it takes; its options are added below
+    options: Mapping[str, Setting] = field(default_factory=dict)
     sweeps: bool = False
     maximizes: bool = False  # its sweeps rank by a score of the stems, and not by the cost
     resumes: bool = True
@@ -25,10 +38,9 @@ class Command:
 
 _ANY = ("output", "quiet", "hydra")
 _MODEL = (*_ANY, "model", "divergence", "stft", "fit", "device", "experiment")
-_KNOWN = ("dictionary", "free")
-_CORPUS = ("runner", "shard", "overwrite")
+_CORPUS = ("runner", "shard", "overwrite", "rank_by")
 _SPAN = ("root", "start", "duration")
-_STEMS = ("sources", "spatial", "misi", "exponent", "resynthesis")
+_REPORT = {"report": Setting("report=true", "false skips the pages, which is faster", bool)}
 
 COMMANDS = {
     "demo": Command(
@@ -37,7 +49,8 @@ COMMANDS = {
         "Synthesises a drone with a moving resonance, plucked notes and drums, and runs\n"
         "`separate` on them. Writes to tfnmf-demo unless output= is given.",
         ("", "output=out model=nmf model.rank=8"),
-        (*_MODEL, *_STEMS, "overwrite", "report"),
+        (*_MODEL, "overwrite"),
+        _REPORT,
         resumes=False,
         default_output="tfnmf-demo",
     ),
@@ -51,7 +64,7 @@ COMMANDS = {
             "files.csv output=out dictionary=music.safetensors shard=3/16",
             "song.flac output=out -m model.rank=4,8,16",
         ),
-        (*_MODEL, *_SPAN, *_KNOWN, *_CORPUS),
+        (*_MODEL, *_SPAN, "dictionary", *_CORPUS),
         sweeps=True,
     ),
     "separate": Command(
@@ -68,7 +81,8 @@ COMMANDS = {
             "song.flac output=out sources=harmonic_percussive",
             "duet.wav output=out dictionary.flute=flute.safetensors free=8",
         ),
-        (*_MODEL, *_SPAN, *_KNOWN, *_CORPUS, *_STEMS, "score", "align", "report"),
+        (*_MODEL, *_SPAN, "dictionary", *_CORPUS, "score"),
+        _REPORT,
         sweeps=True,
     ),
     "learn": Command(
@@ -87,7 +101,7 @@ COMMANDS = {
         "SNR, SI-SDR and BSS Eval for the chosen route and for oracle grouping. score=true uses\n"
         "each track's own score.* file. The same command again does only what is missing.",
         ("duets/ output=out", "duets/ output=out -m model=nmf,markov divergence=kl,is"),
-        (*_MODEL, *_KNOWN, *_CORPUS, *_STEMS, "start", "duration", "score", "align", "evaluate"),
+        (*_MODEL, "dictionary", *_CORPUS, "start", "duration", "score", "evaluate"),
         sweeps=True,
         maximizes=True,
     ),
@@ -111,7 +125,24 @@ COMMANDS = {
             "out/song.flac.safetensors output=song.html",
             "out/song.flac.safetensors output=melody.csv tracks=melody",
         ),
-        (*_ANY, "tracks"),
+        _ANY,
+        {
+            "tracks": Setting(
+                "tracks=melody", "for a .csv, only this; or pitch, activations, states, resonances"
+            )
+        },
+        resumes=False,
+    ),
+    "render": Command(
+        "FACTORS output=DIR",
+        "write the stems of stored factors again, without fitting",
+        "Writes a file for each stem to DIR, by the settings that the factor file holds.\n"
+        "If the recording has moved, give its path after the factor file.",
+        (
+            "out/song.flac.safetensors output=stems",
+            "out/song.flac.safetensors moved/song.flac output=stems exponent=2",
+        ),
+        (*_ANY, "overwrite"),
         resumes=False,
     ),
     "check": Command(
@@ -125,6 +156,9 @@ COMMANDS = {
         default_output=os.devnull,
     ),
 }
+for _name, _row in COMMANDS.items():
+    _separating = [key for key, option in OPTIONS.items() if _name in option.commands]
+    COMMANDS[_name] = replace(_row, keys=(*_row.keys, *_separating, *_row.options))
 
 
 def load_command(name: str) -> ModuleType:

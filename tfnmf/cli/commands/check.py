@@ -17,7 +17,9 @@ from tfnmf.runners.devices import CPU, first_sentence, working_devices
 from tfnmf.runners.processes import probe_apart
 from tfnmf.separation.plan import Plan, resolve
 from tfnmf.separation.request import Request
-from tfnmf.separation.routes import ROUTES, Recording
+from tfnmf.separation.routes import ROUTES
+from tfnmf.separation.stems import stems_of
+from tfnmf.task import Recording
 
 _ITERATIONS = 20
 _COPIES = {"cpu": 2, "cuda": 32}
@@ -79,10 +81,9 @@ def _measured(
     plan: Plan, audio: torch.Tensor, device: torch.device
 ) -> tuple[float, torch.Tensor, float]:
     """The cost, the stems, and the speed of a second fit, when the device has warmed up."""
-    recording, stft = Recording.of(audio, RATE, device), plan.stft_at(RATE)
-    V, route = plan.route.analyse(recording, stft)
-    fit = plan.fit(route, V, stft)
-    stems = torch.cat(list(route.render(route.split(fit, recording), recording)), -1).cpu()
+    recording = Recording.of(audio, RATE, device)
+    fit, analysis = plan.fit_alone(recording)
+    V, stems = analysis.V, stems_of(fit, recording, analysis).audio().cpu()
     copies, began = _COPIES[device.type], time.perf_counter()
     # Without the route's own start, which may take only one recording.
     fit.model.fit(V.expand(copies, *V.shape), stft=fit.stft, **asdict(plan.options)).cost.cpu()

@@ -1,18 +1,24 @@
 """tfnmf decompose INPUT... output=DIR"""
 
+import os
 from pathlib import Path
 from statistics import fmean
 
 from tfnmf.cli.call import Call, Outcome
+from tfnmf.cli.commands import COMMANDS
 from tfnmf.cli.requests import check_all_apply, logistics_of, request_of
 from tfnmf.corpus.driver import run_job
 from tfnmf.corpus.jobs.decompose import Decompose
 from tfnmf.files import digest
 from tfnmf.inputs import absolute
 
+_MOST_NAMED = 20  # inputs in the command that each factor file stores
+
 
 def make_job(call: Call, kind: type[Decompose] = Decompose) -> Decompose:
-    own = call.pick("root", "start", "duration", *["report"] * (kind is not Decompose))
+    own = call.pick("root", "start", "duration", *COMMANDS[kind.command].options)
+    if len(call.inputs) <= _MOST_NAMED:
+        own["typed_inputs"] = tuple(str(absolute(os.path.expanduser(x))) for x in call.inputs)
     job = kind(
         request_of(call), call.inputs, absolute(call.output), words=call.settings_words, **own
     )
@@ -40,6 +46,9 @@ def run_files(call: Call, job: Decompose, start_here: Path) -> Outcome:
     }
     # A cost is that of one divergence, on one spectrogram of the same audio.
     stft = job.plan.stft_at(done[0].sample_rate or 0).settings()
-    audio = [job.start, job.duration, job.plan.route.planes(done[0].channels or 1), len(done)]
+    audio = [job.start, job.duration, job.plan.task.planes(done[0].channels or 1), len(done)]
     units = digest({"beta": job.plan.model.beta, "stft": stft, "audio": audio})
-    return Outcome(len(summary.failed), scores, "cost", higher_is_better=False, units=units)
+    columns = ("cost", "parameters", "iterations", "fit_seconds")
+    rows = [{"track": row.key} | {name: getattr(row, name) for name in columns} for row in done]
+    failed = len(summary.failed)
+    return Outcome(failed, scores, "cost", higher_is_better=False, units=units, rows=rows)

@@ -12,7 +12,8 @@ from tfnmf.corpus.jobs.decompose import Decompose
 from tfnmf.errors import InputError
 from tfnmf.files import make_folder
 from tfnmf.separation import Separator
-from tfnmf.separation.routes.base import Defaults
+from tfnmf.separation.routes import route_for
+from tfnmf.task import Defaults
 
 _NAME = "demo_mixture.wav"
 RATE = 24_000
@@ -40,7 +41,7 @@ def run(call: Call) -> Outcome:
 
 def _as_separate(call: Call) -> Call:
     """With ARMA, which the mixture shows off, unless something else chooses the model."""
-    model, route = call.settings["model"], Separator(**request_of(call).stems).route
+    model, route = call.settings["model"], route_for(Separator(**request_of(call).stems))
     overrides = call.overrides
     is_chosen = "name" in model or "experiment" in call.typed_keys
     if not is_chosen and route.defaults().model == Defaults.model:

@@ -1,6 +1,5 @@
 """What the driver asks of a job, and how a job and its folder agree on their settings."""
 
-import errno
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -14,17 +13,17 @@ import torch
 from tfnmf.audio import STFT
 from tfnmf.audio.decoding import check_excerpt
 from tfnmf.corpus.batching import Item
+from tfnmf.corpus.failures import failure_row
 from tfnmf.corpus.folder import differences, read_state, write_state
 from tfnmf.corpus.results import Row
 from tfnmf.corpus.runs import LEASE_SECONDS
+from tfnmf.engine.equations import auto_sizes
 from tfnmf.engine.sizing import resized
-from tfnmf.errors import CannotCompile, InputError
+from tfnmf.errors import InputError
 from tfnmf.files import digest
 from tfnmf.inputs import Inputs, PathLike, Source
 from tfnmf.models import check_registered, register
 from tfnmf.runners.base import Heartbeat, Stages
-from tfnmf.runners.devices import is_device_failure
-from tfnmf.runners.memory import is_out_of_memory
 from tfnmf.separation.plan import Plan, resolve
 from tfnmf.separation.request import Request, Settings
 
@@ -33,7 +32,6 @@ Record = dict[str, Any]
 _ANY_LENGTH = 2**20
 # At the highest common rate, a setting that fails does so at every other too.
 _HIGHEST_RATE = 192_000
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class Job(ABC):
 
     @cached_property
     def plan(self) -> Plan:
-        return resolve(self.request, self.stored)
+        return resolve(replace(self.request, command=self.command), self.stored)
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -123,12 +121,12 @@ class Job(ABC):
 
     def checked_stft(self, plan: Plan, sample_rate: int) -> STFT:
         stft = plan.stft_at(sample_rate)
-        resized(plan.route.sized(plan.model)).check_input(stft.bins, _ANY_LENGTH, stft)
+        resized(plan.task.sized(plan.model)).adapt((stft.bins, _ANY_LENGTH), stft)
         return stft
 
     @property
     def batched(self) -> bool:
-        return self.plan.route.batched and not self.plan.model.is_auto
+        return self.plan.task.batched and not auto_sizes(self.plan.model)
 
     def stages(self, device: torch.device, heartbeat: Heartbeat, threads: int) -> Stages:
         """What a worker does to a batch of items, which ends in a row for each."""
@@ -139,15 +137,9 @@ class Job(ABC):
 
     def failure(self, item: Item, error: Exception) -> Row:
         """The row of an item that failed. What would fail every item is raised instead."""
-        if isinstance(error, OSError) and error.errno in _NO_ROOM:
-            raise OSError(error.errno, error.strerror, str(self.output)) from None
-        if is_device_failure(error) or isinstance(error, CannotCompile):
-            raise error
-        if is_out_of_memory(error):
-            return Row.failure(item.source, f"out of memory even alone; {item.remedy}")
-        return Row.failure(item.source, error)
+        return failure_row(item, error, self.output)
 
-    def finish(self, rows: list[Record]) -> None:  # noqa: B027
+    def finish(self, rows: Sequence[Record]) -> None:  # noqa: B027
         """End a run whose tables hold these rows."""
 
     def own_settings(self) -> dict[str, Any]:
@@ -159,7 +151,7 @@ class Job(ABC):
         return self.span
 
     @abstractmethod
-    def found(self, exclude: Sequence[PathLike]) -> tuple[Self, list[Source]]:
+    def found(self, exclude: Sequence[PathLike]) -> tuple[Self, Sequence[Source]]:
         """Its inputs, and the job that is to be sent to workers for them."""
 
     @abstractmethod

@@ -35,10 +35,11 @@ class Decompose(Job):
 
     root: PathLike | None = None
     words: tuple[str, ...] | None = None
+    typed_inputs: tuple[str, ...] = ()  # the command's, as absolute paths
 
     command: ClassVar = "decompose"
 
-    def found(self, exclude: Sequence[PathLike]) -> tuple[Self, list[Source]]:
+    def found(self, exclude: Sequence[PathLike]) -> tuple[Self, Sequence[Source]]:
         sources = find_inputs(self.inputs, exclude=exclude, root=self.root, **self.span)
         return replace(self, inputs=()), sources
 
@@ -102,7 +103,10 @@ class Decompose(Job):
             "iterations": int(fit.n_iter),
         }
         if self.words is not None:
-            call = ["tfnmf", self.command, source.path, *self.words, f"output={self.output}"]
+            # Named alone, a file from a subfolder or a list would get another place in the output.
+            is_plain = source.name == os.path.basename(source.path)
+            inputs = [source.path] if is_plain or not self.typed_inputs else self.typed_inputs
+            call = ["tfnmf", self.command, *inputs, *self.words, f"output={self.output}"]
             info["command"] = shlex.join(call)
         # Old stems must not stay among new ones. What a run beside this one wrote is not old.
         old = self._stored_info(source)

@@ -33,7 +33,8 @@ from tfnmf.inputs import PathLike, Source
 from tfnmf.music import read_score
 from tfnmf.runners.base import Heartbeat, Stages
 from tfnmf.separation.plan import Plan, resolve
-from tfnmf.separation.routes import Recording
+from tfnmf.separation.routes import route_of
+from tfnmf.task import Recording
 
 # The true stems, their estimates, and copies of both in float64.
 _BYTES_PER_SAMPLE = 40
@@ -211,12 +212,13 @@ class Evaluate(Job):
         plan = self._plan_with(self.settings, **stems | changes)
         self.checked_stft(plan, track.sample_rate)
         began = time.perf_counter()
-        fit, route = plan.fit_alone(
+        fit, _ = plan.fit_alone(
             Recording.of(track.mixture, track.sample_rate, device),
             progress=lambda now: heartbeat(now.fraction * item.seconds),
         )
         found = {"cost": float(fit.cost), "components": fit.n_components}
         found |= {"parameters": fit.n_parameters, "seconds": round(time.perf_counter() - began, 4)}
+        route = route_of(fit)
         scorer = Scorer(fit, route, pooled(track, pools), self.measures)
         scores = scorer.own() if self.grouping != "oracle" else []
         scores += scorer.oracle() if self.grouping != "own" and route.has_oracle else []

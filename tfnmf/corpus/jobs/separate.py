@@ -1,25 +1,27 @@
 """`decompose`, and for each input a folder with its stems and its page."""
 
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
-from tfnmf.audio import STFT, save_stems
+from tfnmf.audio import STFT
 from tfnmf.corpus.jobs.base import Record
 from tfnmf.corpus.jobs.decompose import Decompose
 from tfnmf.corpus.jobs.stages import Work
+from tfnmf.corpus.results import warning_lines
+from tfnmf.corpus.stem_files import write_stems
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
-from tfnmf.files import atomic_path
 from tfnmf.inputs import FACTORS_SUFFIX, PathLike, Source
 from tfnmf.models import load
 from tfnmf.separation.plan import Plan
+from tfnmf.separation.stems import stems_of
 
 _PAGE = "report.html"
+_CHECKED_NAMES = 1000  # of a long list, before the start
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,9 +45,9 @@ class Separate(Decompose):
         plan.route.check(plan.model, plan.stft_at(sample_rate))
         return super().checked_stft(plan, sample_rate)
 
-    def found(self, exclude: Sequence[PathLike]) -> tuple[Self, list[Source]]:
+    def found(self, exclude: Sequence[PathLike]) -> tuple[Self, Sequence[Source]]:
         job, sources = super().found(exclude)
-        for source in sources:
+        for source in sources[:_CHECKED_NAMES]:
             if os.path.isfile(self.output / source.name):
                 raise InputError(
                     f"the stems need a folder where {self.output / source.name} is a file; "
@@ -61,21 +63,15 @@ class Separate(Decompose):
         fit, recording, source = work.fit, work.recording, work.item.source
         assert fit
         assert recording
-        split, folder = (
-            work.route.split(work.fit_on_device() if work.fit_on_device else fit, recording),
-            self.output / source.name,
-        )
-        files = _file_names(split.names)
-        blocks = work.route.render(split, recording)
-        save_stems([folder / name for name in files], blocks, recording.sample_rate)
-        for name, text in split.files.items():
-            with atomic_path(folder / name) as partial:
-                partial.write_text(text, encoding="utf-8", newline="")
-        warnings = [info["warning"], *(f"{source.key}: {text}" for text in split.warnings)]
+        on_device = work.fit_on_device() if work.fit_on_device else fit
+        stems, work.analysis = stems_of(on_device, recording, work.analysis), None
+        split, folder = stems.split, self.output / source.name
+        files = write_stems(folder, stems)
+        warnings = warning_lines(source.key, [info["warning"], *split.warnings])
         found = {"labels": split.labels, "remarks": split.remarks, "files": split.files}
         info = info | {name: list(values) for name, values in found.items() if values}
         info |= {"stems": files, "groups": split.groups, "report": self.has_pages}
-        info |= {"route": work.route.name, "warning": "; ".join(filter(None, warnings))}
+        info |= {"route": stems.route.name, "warning": warnings}
         if self.has_pages:
             pages = [folder / _PAGE] + [self.output / _PAGE] * self.single
             self._write_page(pages, replace(fit, info=info))
@@ -86,9 +82,9 @@ class Separate(Decompose):
 
         folder = self.output / fit.info["name"]
         stems = {name.removesuffix(".wav"): folder / name for name in fit.info["stems"]}
-        write_report(paths, fit, stems=stems, groups=fit.info["groups"])
+        write_report(paths, fit, stems=stems, groups=fit.info["groups"], index=self.output / _PAGE)
 
-    def finish(self, rows: list[Record]) -> None:
+    def finish(self, rows: Sequence[Record]) -> None:
         """Give the folder its page: its only recording's, or else a list of them all."""
         front = self.output / _PAGE
         if not self.has_pages:
@@ -115,14 +111,3 @@ def _page_of(row: Record) -> str:
 def _is_copy(front: Path, page: Path) -> bool:
     """Whether the folder's page was written with this one. A list of pages has no players."""
     return front.stat().st_mtime >= page.stat().st_mtime and b"<audio" in front.read_bytes()
-
-
-def _file_names(stems: list[str]) -> list[str]:
-    """Stems are named by users; make each name one plain, visible file of its own."""
-    names: list[str] = []
-    for stem in stems:
-        name = re.sub(r'^\.|[\x00-\x1f/\\:*?"<>|]', "_", stem)[:50] or "_"
-        while f"{name}.wav".casefold() in map(str.casefold, names):
-            name += "_"
-        names.append(f"{name}.wav")
-    return names

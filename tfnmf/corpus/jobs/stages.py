@@ -5,7 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -20,7 +20,7 @@ from tfnmf.runners.base import Heartbeat
 from tfnmf.runners.devices import is_device_failure
 from tfnmf.runners.memory import is_out_of_memory
 from tfnmf.separation.plan import Plan
-from tfnmf.separation.routes import Recording, Route
+from tfnmf.task import Analysis, Recording
 
 _LARGEST_MAGNITUDE = 1e19  # whose square a float32 can hold
 
@@ -31,9 +31,8 @@ class Work:
 
     item: Item
     info: dict[str, Any]
-    route: Route
     recording: Recording | None = None
-    V: Tensor | None = None
+    analysis: Analysis | None = None  # kept after the fit only if it has findings
     fit: Fit | None = None
     fit_on_device: Callable[[], Fit] | None = None
     fit_seconds: float = 0.0
@@ -54,14 +53,14 @@ class FileStages:
 
     def read(self, batch: Batch) -> list[Work]:
         # Stamped before it is read: a file that changes meanwhile is redone by the next run.
-        works = [Work(item, {"stamp": item.source.stamp()}, self.plan.route) for item in batch]
+        works = [Work(item, {"stamp": item.source.stamp()}) for item in batch]
         return self._attempt_each(self._read, works)
 
     def fit(self, works: list[Work]) -> list[Work]:
         alike = defaultdict(list)
         for work in works:
-            if work.V is not None:
-                alike[work.route, work.V.shape[:-1]].append(work)
+            if analysis := work.analysis:
+                alike[analysis.V.shape[:-1] if analysis.findings is None else id(work)].append(work)
         for group in alike.values():
             self._fit_or_halve(group)
         return works
@@ -90,7 +89,7 @@ class FileStages:
             try:
                 action(work)
             except Exception as error:
-                work.V, work.failure = None, self.failure(work.item, error)
+                work.analysis, work.failure = None, self.failure(work.item, error)
         return work
 
     def _read(self, work: Work) -> None:
@@ -103,10 +102,8 @@ class FileStages:
                     raise InputError("its samples are too large for audio; scale them to about ±1")
                 yield block
 
-        work.recording = Recording(
-            blocks, file.sample_rate, file.channels, file.samples, self.device
-        )
-        work.V, work.route = work.route.analyse(work.recording, work.item.stft)
+        work.recording = replace(Recording.of_file(file, self.device), audio=blocks)
+        work.analysis = self.plan.task.analyse(work.recording, work.item.stft)
         work.info |= {
             "sample_rate": file.sample_rate,
             "channels": file.channels,
@@ -133,7 +130,7 @@ class FileStages:
 
     def _fit_together(self, works: list[Work]) -> None:
         began, seconds = time.perf_counter(), sum(work.item.seconds for work in works)
-        rows = [work.V.movedim(-1, 0) for work in works if work.V is not None]
+        rows = [work.analysis.V.movedim(-1, 0) for work in works if work.analysis]
         lengths = [len(frames) for frames in rows]
         keywords: dict[str, Any] = {"progress": lambda now: self.heartbeat(now.fraction * seconds)}
         if len(works) == 1:
@@ -142,15 +139,17 @@ class FileStages:
             V = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True).movedim(1, -1)
             keywords["lengths"] = lengths
             for work, padded, frames in zip(works, V, lengths, strict=True):
-                work.V = padded[..., :frames]  # which frees its own copy
+                work.analysis = Analysis(padded[..., :frames])  # which frees its own copy
         del rows
-        route, stft = works[0].route, works[0].item.stft
-        on_device = self.plan.fit(route, V.to(self.device), stft, **keywords)
+        findings = works[0].analysis and works[0].analysis.findings
+        on_device = self.plan.fit(
+            Analysis(V.to(self.device), findings), works[0].item.stft, **keywords
+        )
         fit = _to_host(on_device)
         elapsed = time.perf_counter() - began
         for index, (work, frames) in enumerate(zip(works, lengths, strict=True)):
             item = index if len(works) > 1 else None
-            work.V, work.fit = None, _item(fit, item)
+            work.analysis, work.fit = None if findings is None else work.analysis, _item(fit, item)
             work.fit_on_device = partial(_item, on_device, item) if fit is not on_device else None
             work.fit_seconds = elapsed * frames / sum(lengths)
 
@@ -161,7 +160,7 @@ def _to_host(fit: Fit) -> Fit:
         return fit
     copy = fit._map(lambda x: x.to("cpu", non_blocking=True))
     torch.cuda.synchronize(device)
-    return copy
+    return copy.to("cpu")  # its extras and other fits
 
 
 def _item(fit: Fit, index: int | None) -> Fit:

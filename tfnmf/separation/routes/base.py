@@ -1,24 +1,20 @@
-"""What every route says: what it needs, how it starts the fit, and how it splits it."""
+"""What a route adds to a task: when it is asked for, and how it turns a fit into stems."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
 
-from tfnmf.audio import STFT, spectrogram, stream_stems
-from tfnmf.audio.blocks import Audio, resampled
+from tfnmf.audio import STFT, stream_stems
 from tfnmf.audio.resynthesis import check_resynthesis
 from tfnmf.engine import Fit, Model
 from tfnmf.errors import InputError
 from tfnmf.separation.phase import stream_misi
+from tfnmf.separation.separator import OPTIONS, Separator
 from tfnmf.separation.split import Split
-
-if TYPE_CHECKING:
-    from tfnmf.separation.separator import Separator
+from tfnmf.task import Analysis, Recording, Task
 
 REST = "rest"
 """The stem of the free components."""
@@ -29,97 +25,75 @@ LONG_WINDOW: Mapping[str, Any] = {"window_ms": 128.0}
 Pools = dict[str, list[str]]
 
 
-@dataclass(frozen=True)
-class Recording:
-    """Audio that can be read more than once, whole or in blocks [channels, n].
+class Route(Task, ABC):
+    """One way to stems. A recording meets `analyse`, `fit`, `split` and `render`.
 
-    audio: gives it afresh at a sample rate, or for None at its own.
-    device: where it is to be analysed, wherever its blocks are.
+    `split` and `render` also serve stored fits. There `asked` has no dictionaries and no score,
+    so whatever they need of those goes into `stem_settings`.
     """
-
-    audio: Callable[[int | None], Audio]
-    sample_rate: int
-    channels: int
-    samples: int
-    device: torch.device
-
-    @classmethod
-    def of(cls, audio: Tensor, sample_rate: int, device: torch.device | None = None) -> "Recording":
-        channels, samples = audio.shape
-        read = partial(resampled, audio, sample_rate)
-        return cls(read, sample_rate, channels, samples, device or audio.device)
-
-
-@dataclass(frozen=True)
-class Defaults:
-    """What suits a route, where the user set nothing.
-
-    components: how many of NMF's; other models take their `component_worth` into account.
-    settings: of the model named here. stft: any of the `stft.` settings. options: of the fit.
-    """
-
-    model: str = "nmf"
-    components: int | None = None
-    settings: Mapping[str, Any] = field(default_factory=dict)
-    stft: Mapping[str, Any] = field(default_factory=dict)
-    options: Mapping[str, Any] = field(default_factory=dict)
-
-
-class Route(ABC):
-    """One way to stems. A recording meets `analyse`, `start`, `split` and `render`."""
 
     name: ClassVar[str]
     words: ClassVar[tuple[str, ...]] = ()  # the values of `sources` that ask for it
-    takes: ClassVar[tuple[str, ...]] = ("sources",)  # the Separator's choices that it reads
-    batched: ClassVar = True  # whether recordings can share a call of the fit
+    takes: ClassVar[tuple[str, ...]] = ()  # its options, beside those that all routes take
+    grouping: ClassVar = "blind"  # what it knows of the sources, as the tables of scores call it
     has_oracle: ClassVar = True  # whether components can be regrouped by the true stems
-    own_models: ClassVar[Mapping[str, str]] = {}  # that no other route can fit → how to ask
+    own_models: ClassVar[Mapping[type[Model], str]] = {}  # that only it can fit → how to ask
 
-    def __init__(self, asked: "Separator") -> None:
-        self.asked = asked
+    def __init__(
+        self, asked: Separator, route_for: Callable[..., "Route"], command: str | None = None
+    ) -> None:
+        """route_for: gives any other route, for one that builds on it.
+
+        command: "decompose", which wants no stems, or "separate", which takes any number of them.
+            Other callers count on the stems that they asked for.
+        """
+        self.asked, self.route_for, self.command = asked, route_for, command
+
+    # The request.
 
     @classmethod
-    def is_asked(cls, asked: "Separator") -> bool:
+    def is_asked(cls, asked: Separator) -> bool:
         return asked.sources in cls.words
 
-    # What it needs.
+    @classmethod
+    def accepts(cls, option: str) -> bool:
+        return option in cls.takes or not OPTIONS[option].misplaced
 
-    def defaults(self) -> Defaults:
-        return Defaults()
+    @classmethod
+    def normalize(cls, asked: Separator, command: str | None) -> Separator:
+        """The request in one spelling, with its own defaults. Doing so twice changes nothing."""
+        return asked
+
+    def validate(self) -> None:
+        """Refuse a request that is wrong whatever the model and the recording."""
 
     def check(self, model: Model, stft: STFT) -> None:
         """Refuse what could not give stems, before a fit is spent on it."""
+        self.check_rendering(stft)
+
+    def check_rendering(self, stft: STFT) -> None:
         check_resynthesis(stft, self.asked.resynthesis, self.asked.exponent)
 
-    def sized(self, model: Model) -> Model:
-        """The model at the size that will be fitted, which decides the memory."""
-        return model
+    # The fit.
 
-    def planes(self, channels: int) -> int:
-        """How many real spectrograms `analyse` makes of so many channels. Raises to refuse them."""
-        return 1
+    def fit(self, model: Model, stft: STFT, analysis: Analysis, **options: Any) -> Fit:
+        fit = super().fit(model, stft, analysis, **options)
+        return replace(fit, stem_settings=self.stem_settings(analysis))
 
-    # How it starts the fit.
+    def stem_settings(self, analysis: Analysis) -> dict[str, Any]:
+        """JSON data for `split`. Any "labels", "remarks", "warnings" and "files" join the split."""
+        return self.stored_request()
 
-    def analyse(self, recording: Recording, stft: STFT) -> tuple[Tensor, "Route"]:
-        """What is fitted, [..., F, T], and the route that goes on with this recording.
+    def stored_request(self) -> dict[str, Any]:
+        """What `route_of` rebuilds this route from."""
+        options = {k: v for k, v in self.asked.options().items() if v is not None}
+        return {"route": self.name, "options": options}
 
-        That is the same route, or one that holds what it found. Only the first can be batched.
-        """
-        assert stft.sample_rate
-        samples = recording.samples * stft.sample_rate // recording.sample_rate
-        audio = recording.audio(stft.sample_rate)
-        return spectrogram(audio, stft, samples=samples + 1, device=recording.device), self
-
-    def start(self, model: Model, stft: STFT, V: Tensor) -> tuple[Model, dict[str, Any]]:
-        """The model to fit to V (one item or a batch), and keywords of its `fit`, as `init`."""
-        return model, {}
-
-    # How it splits it.
+    # The stems.
 
     @abstractmethod
-    def split(self, fit: Fit, recording: Recording) -> Split:
-        """Share out one item's components."""
+    def split(self, fit: Fit, recording: Recording, analysis: Analysis | None = None) -> Split:
+        """Share out one item's components. `analysis` is the one that was fitted, if at hand."""
 
     def render(self, split: Split, recording: Recording) -> Iterator[Tensor]:
         """Consecutive blocks [stems, channels, n] of the stems' audio."""
@@ -133,11 +107,6 @@ class Route(ABC):
         return stream_stems(*source, **shared, method=asked.resynthesis)
 
     # How it is scored.
-
-    @property
-    def grouping(self) -> str:
-        """What it knows of the sources, as the tables of scores call it."""
-        return "blind"
 
     def references(self, names: Sequence[str]) -> tuple[dict[str, Any], Pools]:
         """For a track with these true stems: changes to the Separator, and the stems to score by.
@@ -156,6 +125,6 @@ def with_rest(members: Mapping[str, Sequence[int]], free: int) -> dict[str, Sequ
     return {**members, REST: range(first, first + free)} if free else dict(members)
 
 
-def check_unnumbered(asked: "Separator", names: Sequence[str]) -> None:
+def check_unnumbered(asked: Separator, names: Sequence[str]) -> None:
     if asked.sources is not None:
         raise InputError(f"the stems are already named ({', '.join(names)}); leave sources out")

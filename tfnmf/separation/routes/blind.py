@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from tfnmf.audio import STFT
 from tfnmf.engine import Fit, Model
+from tfnmf.engine.equations import auto_sizes
 from tfnmf.errors import InputError
 from tfnmf.models.fastmnmf.model import MAX_CHANNELS
 from tfnmf.separation.grouping import MAX_COMPONENTS, blind_shares
 from tfnmf.separation.profile import Profile
-from tfnmf.separation.routes.base import LONG_WINDOW, Defaults, Pools, Recording, Route
-from tfnmf.separation.spatial_cues import arrivals_differ, glance
+from tfnmf.separation.routes.base import LONG_WINDOW, Pools, Route
+from tfnmf.separation.separator import Separator
+from tfnmf.separation.spatial_cues import arrivals_differ, sample_spectra
 from tfnmf.separation.split import Split
-
-if TYPE_CHECKING:
-    from tfnmf.separation.separator import Separator
+from tfnmf.task import Analysis, Defaults, Recording
 
 _HINT = (
     "Sounds reach the channels at different times, as with microphones in a room: "
@@ -27,7 +27,7 @@ class Blind(Route):
     name = "blind"
 
     @classmethod
-    def is_asked(cls, asked: "Separator") -> bool:
+    def is_asked(cls, asked: Separator) -> bool:
         return isinstance(asked.sources, int)
 
     @property
@@ -44,19 +44,19 @@ class Blind(Route):
 
     def check(self, model: Model, stft: STFT) -> None:
         super().check(model, stft)
-        if not model.is_auto:
+        if not auto_sizes(model):
             self._check_size(model.n_components)
 
-    def split(self, fit: Fit, recording: Recording) -> Split:
+    def split(self, fit: Fit, recording: Recording, analysis: Analysis | None = None) -> Split:
         self._check_size(fit.n_components)
         profile = Profile.of(fit, recording.audio(None), recording.sample_rate)
         split = Split.of_shares(fit, self.names, blind_shares(profile, self.count), profile.levels)
-        return replace(split, remarks=self.remarks(recording))
+        return replace(split, remarks=[] if self.asked.spatial else self._hints(recording))
 
-    def remarks(self, recording: Recording) -> list[str]:
+    def _hints(self, recording: Recording) -> list[str]:
         if self.count == 1 or not 2 <= recording.channels <= MAX_CHANNELS:
             return []
-        sample = glance(recording.audio(None), recording.sample_rate, recording.samples)
+        sample = sample_spectra(recording.audio(None), recording.sample_rate, recording.samples)
         return [_HINT] if arrivals_differ(sample) else []
 
     def references(self, names: Sequence[str]) -> tuple[dict[str, Any], Pools]:

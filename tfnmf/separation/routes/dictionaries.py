@@ -2,20 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from tfnmf.audio import STFT
 from tfnmf.engine import Fit, Model
 from tfnmf.errors import InputError
 from tfnmf.separation.profile import magnitude_sums
-from tfnmf.separation.routes.base import REST, Pools, Recording, Route, check_unnumbered, with_rest
+from tfnmf.separation.routes.base import REST, Pools, Route, check_unnumbered, with_rest
+from tfnmf.separation.separator import Separator
 from tfnmf.separation.split import Split
-
-if TYPE_CHECKING:
-    from tfnmf.separation.separator import Separator
+from tfnmf.task import Analysis, Recording
 
 
 class Dictionaries(Route):
@@ -26,19 +25,30 @@ class Dictionaries(Route):
     """
 
     name = "dictionaries"
-    takes = ("sources", "dictionaries", "free")
-
-    def __init__(self, asked: "Separator") -> None:
-        super().__init__(asked)
-        check_dictionaries(asked.dictionaries, asked.free)
-        self._groups = with_rest(members(asked.dictionaries), asked.free)
-        self._alone = replace(asked, dictionaries={}).route if len(self._groups) == 1 else None
-        if not self._alone:
-            check_unnumbered(asked, list(self._groups))
+    grouping = "dictionary"
+    takes = ("free",)
 
     @classmethod
-    def is_asked(cls, asked: "Separator") -> bool:
+    def is_asked(cls, asked: Separator) -> bool:
         return bool(asked.dictionaries)
+
+    @cached_property
+    def _groups(self) -> dict[str, Sequence[int]]:
+        return with_rest(members(self.asked.dictionaries), self.asked.free)
+
+    @cached_property
+    def _alone(self) -> Route | None:
+        alone = len(self._groups) == 1
+        return self.route_for(replace(self.asked, dictionaries={})) if alone else None
+
+    @classmethod
+    def normalize(cls, asked: Separator, command: str | None) -> Separator:
+        return replace(asked, free=asked.free or 0)
+
+    def validate(self) -> None:
+        check_dictionaries(self.asked.dictionaries, self.asked.free)
+        if not self._alone:
+            check_unnumbered(self.asked, list(self._groups))
 
     def check(self, model: Model, stft: STFT) -> None:
         check = self._alone.check if self._alone else super().check
@@ -49,7 +59,7 @@ class Dictionaries(Route):
             return model
         return replace(model, rank=sum(map(len, self._groups.values())))  # type: ignore[call-arg]
 
-    def start(self, model: Model, stft: STFT, V: Tensor) -> tuple[Model, dict[str, Any]]:
+    def start(self, model: Model, stft: STFT, analysis: Analysis) -> tuple[Model, dict[str, Any]]:
         first, *others = fits = list(self.asked.dictionaries.values())
         fixed = first.dictionary
         for name in fixed if others else ():
@@ -57,15 +67,15 @@ class Dictionaries(Route):
             fixed[name] = torch.cat([fit.factors[name].cpu() for fit in fits], axis)
         return self.sized(model), {"fixed": fixed}
 
-    def split(self, fit: Fit, recording: Recording) -> Split:
+    def stem_settings(self, analysis: Analysis) -> dict[str, Any]:
         if self._alone:
-            return self._alone.split(fit, recording)
-        split = Split.of_groups(fit, self._groups)
-        return reclaimed(split) if self.asked.free else split
+            return self._alone.stored_request()
+        return self.stored_request() | {"groups": {k: list(v) for k, v in self._groups.items()}}
 
-    @property
-    def grouping(self) -> str:
-        return self._alone.grouping if self._alone else "dictionary"
+    def split(self, fit: Fit, recording: Recording, analysis: Analysis | None = None) -> Split:
+        assert fit.stem_settings
+        split = Split.of_groups(fit, fit.stem_settings["groups"])
+        return reclaim_from_free(split) if self.asked.free else split
 
     def references(self, names: Sequence[str]) -> tuple[dict[str, Any], Pools]:
         if self._alone:
@@ -143,7 +153,7 @@ def members(dictionaries: Mapping[str, Fit]) -> dict[str, list[int]]:
     return groups
 
 
-def reclaimed(split: Split) -> Split:
+def reclaim_from_free(split: Split) -> Split:
     """Give each known source back what the free components, the last stem, copied of it.
 
     A free template fits as well with a steady noise added to it as without. So from each is

@@ -1,6 +1,7 @@
 """The lead and its accompaniment, by the lead model, by what repeats and by stereo position."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,17 +12,19 @@ from tfnmf.audio import STFT
 from tfnmf.engine import Fit, Model
 from tfnmf.errors import InputError
 from tfnmf.models.lead import LeadFit, LeadNMF
-from tfnmf.separation.refinement import repeated
-from tfnmf.separation.routes.base import Defaults, Recording
+from tfnmf.separation.refinement import repeat_reach, repeating_part
 from tfnmf.separation.routes.masked import TINY, MaskedPair, lead_mask
-from tfnmf.separation.split import Split
+from tfnmf.separation.separator import Separator
+from tfnmf.separation.split import Split, frame_blocks, join_blocks, with_margin
 from tfnmf.separation.stereo import share_from
+from tfnmf.task import Analysis, Defaults, Recording
 
 _FIRST_STEPS = 5  # of the fit that finds where the lead is
 _NEAR = 0.11  # seconds on each side
 _ELSEWHERE = 0.4  # what a bin counts for where it has none of the lead
 _FOCUS = 6  # the power of a bin's share from the lead's place, by which it counts
 _LIFT = 0.7  # what the focus adds to the odds of a band without a lead
+_REPEATS_AT_ONCE = 4096  # frames, which are many beside the margins
 _CAUTION = 1.4  # The fit favours the lead, and this gives some back.
 
 
@@ -34,6 +37,10 @@ class Lead(MaskedPair):
     second_window = 0.45
     has_oracle = False
 
+    @classmethod
+    def normalize(cls, asked: Separator, command: str | None) -> Separator:
+        return replace(asked, sources=cls.name)
+
     def defaults(self) -> Defaults:
         return Defaults(model=LeadNMF.name)
 
@@ -41,44 +48,63 @@ class Lead(MaskedPair):
         super().check(model, stft)
         if not isinstance(model, LeadNMF):
             raise InputError(f"sources=lead needs model=lead, not {model.name}; leave model out")
-        model.check_input(stft.bins, 1, stft)
+        model.adapt((stft.bins, 1), stft)
 
-    def start(self, model: Model, stft: STFT, V: Tensor) -> tuple[Model, dict[str, Any]]:
+    def start(self, model: Model, stft: STFT, analysis: Analysis) -> tuple[Model, dict[str, Any]]:
         """The melody is sought twice, the second time where a first fit has found the lead.
 
         That is at its frequencies, near its harmonics and, in stereo, at its place.
         """
         assert stft.sample_rate
         assert isinstance(model, LeadNMF)
+        V, mixture = analysis.V, analysis.findings
         # Whether there is a lead at all is left to the second search, which tells better.
         first = replace(model, threshold=0).fit(V, stft=stft, n_iter=_FIRST_STEPS)
-        mask = lead_mask(first, stft.power)
-        sums = torch.stack([(mask * self.magnitudes).sum(1), self.magnitudes.sum(1)])
+        mask = join_blocks(first, partial(lead_mask, first, stft.power))
+        sums = V.new_zeros(2, len(V))
+        for frames in frame_blocks(first):
+            magnitudes = mixture.magnitudes(frames)
+            sums += torch.stack([(mask[:, frames] * magnitudes).sum(1), magnitudes.sum(1)])
         own, whole = avg_pool1d(sums, 5, 1, 2)[..., None]
         reach = round(_NEAR * stft.sample_rate / stft.hop)
-        focus = avg_pool1d(mask, 2 * reach + 1, 1, reach).add_(own / (whole + TINY) + _ELSEWHERE)
-        if self.places is not None:
-            focus *= share_from(self.sought_place(mask, stft), self.places).pow_(_FOCUS)
-        focused = focus.pow_(stft.power).mul_(V)
+        place = None if mixture.places is None else mixture.sought_place(first, mask)
+
+        def near_lead(frames: slice) -> Tensor:
+            wider, kept = with_margin(frames, reach)
+            focus = avg_pool1d(mask[:, wider], 2 * reach + 1, 1, reach)[:, kept]
+            focus += own / (whole + TINY) + _ELSEWHERE
+            if place is not None:
+                focus *= share_from(place, mixture.places[..., frames]).pow_(_FOCUS)
+            return focus.pow_(stft.power).mul_(V[:, frames])
+
+        focused = join_blocks(first, near_lead)
         second = replace(model, threshold=model.threshold + _LIFT)
         pitches = second.fit(focused, stft=stft, n_iter=0).factors["pitches"]
         return model, {"init": {"pitches": pitches}}
 
-    def split(self, fit: Fit, recording: Recording) -> Split:
+    def split(self, fit: Fit, recording: Recording, analysis: Analysis | None = None) -> Split:
         """The accompaniment is the geometric mean of the model's and of what repeats."""
-        V, stft = self.magnitudes, fit.stft
+        mixture, stft = self.mixture(fit, recording, analysis), fit.stft
         assert isinstance(fit, LeadFit)
         assert stft
         assert stft.sample_rate
-        lead = lead_mask(fit, stft.power).mul_(V)
-        band = V - lead
-        again = repeated(V, band[: stft.bins // 2 + 1], stft.hop / stft.sample_rate)
-        band.mul_(again.clamp_max_(1.5 * V)).sqrt_().mul_(_CAUTION)
-        mask = lead.div_(band.add_(lead).add_(TINY))
-        return self.masked(fit, mask, [[0], [1]], remarks=[_described(fit.melody())])
+        modelled = join_blocks(fit, partial(lead_mask, fit, stft.power))
+        hop_seconds, low = stft.hop / stft.sample_rate, stft.bins // 2 + 1
+
+        def refine(frames: slice) -> Tensor:
+            wider, kept = with_margin(frames, repeat_reach(hop_seconds))
+            V = mixture.magnitudes(wider)
+            lead = modelled[:, wider] * V
+            band = V - lead
+            again = repeating_part(V, band[:low], hop_seconds, kept).clamp_max_(1.5 * V[:, kept])
+            lead, band = lead[:, kept], band[:, kept].mul_(again).sqrt_().mul_(_CAUTION)
+            return lead.div_(band.add_(lead).add_(TINY))
+
+        mask, remarks = join_blocks(fit, refine, _REPEATS_AT_ONCE), [_describe(fit.melody())]
+        return self.split_by_mask(fit, mixture, mask, [[0], [1]], remarks=remarks)
 
 
-def _described(melody: Tensor) -> str:
+def _describe(melody: Tensor) -> str:
     sung = (melody := melody.cpu())[melody.isfinite()].sort().values
     if not len(sung):
         return "No lead was found, so its stem is silent."

@@ -1,5 +1,6 @@
 """Harmonic or percussive: each bin is judged by its surroundings and by the components in it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -11,9 +12,9 @@ from tfnmf.audio.constants import uploaded
 from tfnmf.engine import Fit
 from tfnmf.models.lead import LeadNMF
 from tfnmf.separation.profile import EPS, TOP_HZ, Profile
-from tfnmf.separation.routes.base import Defaults, Recording
-from tfnmf.separation.routes.masked import TINY, MaskedPair, lead_mask
-from tfnmf.separation.split import Split, frame_blocks
+from tfnmf.separation.routes.masked import TINY, MaskedPair, Mixture, lead_mask
+from tfnmf.separation.split import Split, frame_blocks, join_blocks, with_margin
+from tfnmf.task import Analysis, Defaults, Recording
 
 WEIGHTS = {
     "sustained": -1.1,
@@ -44,24 +45,21 @@ class Percussion(MaskedPair):
         stft = {"window_ms": 64.0, "sample_rate": 2 * TOP_HZ}
         return Defaults(components=24, stft=stft, options={"n_iter": 30})
 
-    def split(self, fit: Fit, recording: Recording) -> Split:
-        V, stft = self.magnitudes, fit.stft
-        assert stft
-        components, sung = _by_brevity(fit), _sung(V, stft)
-        floor, mask = 1e-3 * V.mean() + TINY, torch.empty_like(V)
-        margin = _frames(_RINGS * _RING + 2 * _SUSTAIN, stft)
-        for frames in frame_blocks(fit):
-            early = min(frames.start, margin)
-            near = bin_cues(V[:, frames.start - early : frames.stop + margin] + floor, stft)
-            cues = {
-                name: cue[:, early : early + frames.stop - frames.start]
-                for name, cue in near.items()
-            }
+    def split(self, fit: Fit, recording: Recording, analysis: Analysis | None = None) -> Split:
+        mixture = self.mixture(fit, recording, analysis)
+        stft, components, sung = mixture.stft, _by_brevity(fit), _sung(fit, mixture)
+        total = torch.stack([mixture.magnitudes(t).sum() for t in frame_blocks(fit)]).sum()
+        floor = 1e-3 * total / mixture.V.numel() + TINY
+
+        def drum_mask(frames: slice) -> Tensor:
+            wider, kept = with_margin(frames, _frames(_RINGS * _RING + 2 * _SUSTAIN, stft))
+            near = bin_cues(mixture.magnitudes(wider) + floor, stft)
+            cues = {name: cue[:, kept] for name, cue in near.items()}
             parts = components.parts(frames)
             lasting, brief = _log(parts / (parts.sum(0) + TINY))
-            cues |= {"brief": brief - lasting, "sung": sung[:, frames]}
-            mask[:, frames] = _share(cues)
-        return self.masked(fit, mask, components.groups)
+            return _share(cues | {"brief": brief - lasting, "sung": sung(frames)})
+
+        return self.split_by_mask(fit, mixture, join_blocks(fit, drum_mask), components.groups)
 
 
 def _share(cues: dict[str, Tensor]) -> Tensor:
@@ -137,11 +135,12 @@ def _by_brevity(fit: Fit) -> Split:
     )
 
 
-def _sung(V: Tensor, stft: STFT) -> Tensor:
-    """A lead's share of each bin. Its syllables are as brief and as broad as strokes."""
+def _sung(fit: Fit, mixture: Mixture) -> Callable[[slice], Tensor]:
+    """A lead's share of some frames' bins. Its syllables are as brief and as broad as strokes."""
+    stft = mixture.stft
     if not stft.is_linear:
-        return torch.zeros_like(V)
-    model = LeadNMF().check_input(stft.bins, 1, replace(stft, power=1))
+        return lambda frames: torch.zeros_like(mixture.V[:, frames])
+    model = LeadNMF().adapt((stft.bins, 1), replace(stft, power=1))
     heard = int((stft.frequencies() <= TOP_HZ).sum())
-    mask = lead_mask(model.fit(V[:heard], n_iter=_LEAD_STEPS), 1)
-    return pad(mask, (0, 0, 0, len(V) - heard))
+    lead = model.fit(join_blocks(fit, lambda t: mixture.magnitudes(t)[:heard]), n_iter=_LEAD_STEPS)
+    return lambda frames: pad(lead_mask(lead, 1, frames), (0, 0, 0, stft.bins - heard))

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -19,33 +18,39 @@ from tfnmf.models import NMF, FastMNMF
 from tfnmf.models.fastmnmf import SpatialFit
 from tfnmf.models.fastmnmf.channels import sampled
 from tfnmf.models.fastmnmf.model import check_channels
-from tfnmf.separation.routes.base import LONG_WINDOW, Defaults, Recording, Route
+from tfnmf.separation.routes.base import LONG_WINDOW
 from tfnmf.separation.routes.blind import Blind
+from tfnmf.separation.separator import Separator
 from tfnmf.separation.spatial_cues import arrivals_differ, audible, stand_apart
 from tfnmf.separation.split import Split
+from tfnmf.task import Analysis, Defaults, Recording
 
-if TYPE_CHECKING:
-    from tfnmf.separation.separator import Separator
+_SHARED_PLACE = "the sources share a place"
 
 
 class Spatial(Blind):
+    """A stereo mix whose sources share a place falls back on the blind route."""
+
     name = "spatial"
-    takes = ("sources", "spatial")
+    takes = ("spatial",)
     has_oracle = False  # Its components are whole sources already.
-    own_models: ClassVar = {FastMNMF.name: "separating by the microphones: sources=N spatial=true"}
+    own_models: ClassVar = {FastMNMF: "separating by the microphones: sources=N spatial=true"}
 
     @classmethod
-    def is_asked(cls, asked: "Separator") -> bool:
+    def is_asked(cls, asked: Separator) -> bool:
         return asked.spatial and super().is_asked(asked)
 
     def defaults(self) -> Defaults:
         return Defaults(FastMNMF.name, settings={"sources": self.count}, stft=LONG_WINDOW)
 
     def check(self, model: Model, stft: STFT) -> None:
-        stft.check_invertible()
+        self.check_rendering(stft)
         if not isinstance(model, FastMNMF):
             raise InputError(f"spatial fits {FastMNMF.name}, not {model.name}; leave the model out")
-        model.check_input(stft.bins, 1, stft)
+        model.adapt((stft.bins, 1), stft)
+
+    def check_rendering(self, stft: STFT) -> None:
+        stft.check_invertible()
         asked = self.asked
         if asked.misi or asked.exponent != 1 or asked.resynthesis != "mask":
             raise InputError(
@@ -61,7 +66,7 @@ class Spatial(Blind):
         # At 4 bytes a value: the spectra, their products in pairs, and the start's shares.
         return (channels**2 + 4 * channels + 8 * self.count) // 2
 
-    def analyse(self, recording: Recording, stft: STFT) -> tuple[Tensor, Route]:
+    def analyse(self, recording: Recording, stft: STFT) -> Analysis:
         blocks = as_blocks(recording.audio(stft.sample_rate))
         pieces = stream_spectra(blocks, stft, *stft._margins(), recording.device)
         spectra = torch.cat(list(pieces), 1).mT
@@ -70,17 +75,24 @@ class Spatial(Blind):
             sample = audible(sampled(spectra[None], lengths)[0], stft)
             if not (arrivals_differ(sample) or stand_apart(sample, self.count)):
                 del spectra
-                return self._crowded.analyse(recording, stft)
-        return spectra, self
+                magnitudes = super().analyse(recording, replace(stft, power=NMF.preset.power))
+                return replace(magnitudes, findings=_SHARED_PLACE)
+        return Analysis(spectra)
 
-    @cached_property
-    def _crowded(self) -> "Crowded":
-        return Crowded(self.asked)
+    def fit(self, model: Model, stft: STFT, analysis: Analysis, **options: Any) -> Fit:
+        if analysis.findings != _SHARED_PLACE:
+            return super().fit(self.sized(model), stft, analysis, **options)
+        blind = Blind(self.asked, self.route_for)
+        rank = blind.defaults().components
+        assert rank
+        fit = blind.fit(NMF(rank), replace(stft, power=NMF.preset.power), analysis, **options)
+        remark = (
+            f"The channels do not show {self.count} separate places, so the sources were told "
+            "apart by their sound, as without spatial=true."
+        )
+        return replace(fit, stem_settings=blind.stored_request() | {"remarks": [remark]})
 
-    def start(self, model: Model, stft: STFT, V: Tensor) -> tuple[Model, dict[str, Any]]:
-        return self.sized(model), {}
-
-    def split(self, fit: Fit, recording: Recording) -> Split:
+    def split(self, fit: Fit, recording: Recording, analysis: Analysis | None = None) -> Split:
         assert isinstance(fit, SpatialFit)
         order = fit.energies().argsort(descending=True, stable=True).tolist()
         return Split.of_groups(fit, {name: [n] for name, n in zip(self.names, order, strict=True)})
@@ -100,21 +112,3 @@ class Spatial(Blind):
 
         audio, device = recording.audio(None), fit.cost.device
         return stream_filtered(audio, images, fit.frames, fit.stft, recording.sample_rate, device)
-
-
-class Crowded(Blind):
-    """For a stereo mix whose sources share a place, which only their sound can tell apart."""
-
-    def analyse(self, recording: Recording, stft: STFT) -> tuple[Tensor, Route]:
-        return super().analyse(recording, replace(stft, power=NMF.preset.power))
-
-    def start(self, model: Model, stft: STFT, V: Tensor) -> tuple[Model, dict[str, Any]]:
-        components = self.defaults().components
-        assert components
-        return NMF(components), {"stft": replace(stft, power=NMF.preset.power)}
-
-    def remarks(self, recording: Recording) -> list[str]:
-        return [
-            f"The channels do not show {self.count} separate places, so the sources were told "
-            "apart by their sound, as without spatial=true."
-        ]

@@ -1,0 +1,74 @@
+"""tfnmf render FACTORS [RECORDING] output=DIR"""
+
+import os
+import warnings
+from dataclasses import replace
+
+import torch
+
+from tfnmf.cli.call import Call, Outcome
+from tfnmf.corpus.stem_files import file_names, write_stems
+from tfnmf.engine import Fit
+from tfnmf.errors import InputError
+from tfnmf.inputs import FACTORS_SUFFIX
+from tfnmf.inputs.fitted import open_fitted
+from tfnmf.models import load
+from tfnmf.separation.routes import route_of
+from tfnmf.separation.separator import OPTIONS
+from tfnmf.separation.stems import stems_of
+from tfnmf.task import Recording
+
+
+def run(call: Call) -> Outcome:
+    path, *moved = call.inputs
+    if len(moved) > 1 or os.path.isdir(path) or any(x.endswith(FACTORS_SUFFIX) for x in moved):
+        raise InputError(
+            f"render takes one factor file, such as out/song.flac{FACTORS_SUFFIX}, and after it "
+            "at most the recording that was fitted"
+        )
+    fit = _with_options(_renderable(path), call)
+    source = fit.info.get("source")
+    if source and not moved and not os.path.exists(source):
+        raise InputError(f"{source} is gone. If it has moved, give its path after the factor file")
+    file = open_fitted(fit.info, fit.stft, fit.frames, *moved)
+    assert fit.stft
+    if not fit.stft.sample_rate:
+        fit = replace(fit, stft=replace(fit.stft, sample_rate=file.sample_rate))
+    stems = stems_of(fit, Recording.of_file(file, torch.device("cpu")))
+    names = [*file_names(stems.split.names), *stems.split.files]
+    for target in filter(os.path.exists, (call.output / name for name in names)):
+        if os.path.samefile(target, moved[0] if moved else fit.info["source"]):
+            raise InputError(f"a stem would replace the recording {target}; choose another output")
+        if not call.overwrite:
+            raise InputError(f"{target} exists; choose another output, or add overwrite=true")
+    files = write_stems(call.output, stems)
+    for warning in stems.split.warnings:
+        warnings.warn(warning, stacklevel=1)
+    call.say(f"Wrote {', '.join(files)} to {call.output}")
+    return Outcome()
+
+
+def _renderable(path: str) -> Fit:
+    if not os.path.exists(path) and os.path.isfile(path + FACTORS_SUFFIX):
+        raise InputError(f"{path} is no factor file; did you mean {path}{FACTORS_SUFFIX}?")
+    fit = load(path)
+    if not fit.frames:
+        raise InputError(f"{path} is a dictionary; use it as `tfnmf separate dictionary={path}`")
+    if fit.cost.ndim:
+        raise InputError(f"{path} holds a batch; save one item, as fit[0]")
+    if fit.stem_settings is None and fit.info.get("stems"):
+        command = f": {fit.info['command']}" if "command" in fit.info else ""
+        raise InputError(
+            f"{path} was written by an earlier tfnmf, and lacks the settings that made its stems. "
+            f"Separate the recording again, with a new output{command}"
+        )
+    return fit
+
+
+def _with_options(fit: Fit, call: Call) -> Fit:
+    """The call's options, such as `misi`, replace those that are stored."""
+    route = route_of(fit)
+    route = type(route)(replace(route.asked, **call.pick(*OPTIONS)), route.route_for)
+    if fit.stft:
+        route.check_rendering(fit.stft)
+    return replace(fit, stem_settings=(fit.stem_settings or {}) | route.stored_request())
