@@ -8,10 +8,6 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tfnmf.report.wording import join_words
-
-listed = join_words
-
 COLOURMAP = "magma"
 ON_IMAGE = "#5ef0e0"  # absent from the colour map
 _PALETTE = (

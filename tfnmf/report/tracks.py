@@ -14,19 +14,19 @@ from torch import Tensor
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
 from tfnmf.files import atomic_path
-from tfnmf.report.canvas import Canvas
-from tfnmf.report.charts import listed
-from tfnmf.report.rows import Layout, named_groups, stored
-from tfnmf.report.tallies import tally_model
+from tfnmf.report.components import Grouping, info_entry, named_groups
+from tfnmf.report.display_grid import DisplayGrid
+from tfnmf.report.summaries import summarize_model
+from tfnmf.report.wording import join_words
 
 Columns = Iterator[tuple[str, Tensor]]
 
 
 def _each(word: str, fit: Fit, values: Sequence[Tensor] | Tensor) -> Columns:
     """A column [T], or several [T, n], for each component. It is named by what is known of it."""
-    layout = Layout(fit, named_groups(fit, (), None))
+    grouping = Grouping(fit, named_groups(fit, (), None))
     for index, track in enumerate(values):
-        known = layout.labels[index] or (layout.owners.get(index) if layout.sources else "")
+        known = grouping.labels[index] or (grouping.owners.get(index) if grouping.sources else "")
         suffix = f" ({known})" if known else ""
         if track.ndim == 1:
             yield f"{word}_{index}{suffix}", track
@@ -38,7 +38,8 @@ def _activations(fit: Fit) -> Columns:
     """Where a component has several gains in a frame, its spectrogram's sum stands for them."""
     if fit.model.axes["activations"] == ("rank", "time") and "templates" in fit.factors:
         return _each("activation", fit, fit.factors["activations"])
-    return _each("activation", fit, [tally.level for tally in tally_model(fit, Canvas(fit))[1]])
+    summaries = summarize_model(fit, DisplayGrid(fit))[1]
+    return _each("activation", fit, [summary.level for summary in summaries])
 
 
 def _is_pitched(fit: Any) -> bool:
@@ -78,10 +79,10 @@ def tracks(fit: Fit, kinds: Sequence[str] = ()) -> dict[str, np.ndarray]:
     fit, known = fit.to("cpu"), kinds_of(fit)
     for kind in kinds:
         if kind not in known:
-            raise InputError(f"this fit has no track {kind!r}; it has {listed(known)}")
+            raise InputError(f"this fit has no track {kind!r}; it has {join_words(known)}")
     assert fit.stft
     assert fit.stft.sample_rate
-    start = stored(fit, "item", dict).get("start", 0)
+    start = info_entry(fit, "item", dict).get("start", 0)
     table = {"time": start + np.arange(fit.frames) * fit.stft.hop / fit.stft.sample_rate}
     for kind in kinds or known:
         table |= {name: values.detach().numpy().copy() for name, values in _KINDS[kind][1](fit)}

@@ -1,3 +1,0 @@
-from tfnmf.report.display_grid import DisplayGrid as Canvas
-
-__all__ = ["Canvas"]
