@@ -44,15 +44,13 @@ def test_two_tones_are_where_they_belong(tmp_path):
         assert (chart.x.unit, chart.y.unit) == ("s", "Hz")
         found = [brightest(chart, time) for time in (0.5, 1.5)]
         assert found == pytest.approx([3000, 500], rel=0.03)
-    expected = [(0.8, 500, 1.1), (0.2, 3000, 0.1)]
-    for row, (share, hertz, entry) in zip(contents.components, expected, strict=True):
-        assert (row.share, row.entry) == pytest.approx((share, entry), abs=0.02)
+    expected = [(0.8, 500, 1), (0.2, 3000, 0)]
+    for row, (share, hertz, onset) in zip(contents.components, expected, strict=True):
+        assert (row.share, row.onset) == pytest.approx((share, onset), abs=0.02)
         template, activation = row.spectra[0].curves[0], row.timelines[0].curves[0]
         assert template.x[template.y.argmax()] == pytest.approx(hertz)
         sounding = activation.x[activation.y > 0.5]
-        assert (sounding.min(), sounding.max()) == pytest.approx(
-            (entry - 0.1, entry + 0.9), abs=0.03
-        )
+        assert (sounding.min(), sounding.max()) == pytest.approx((onset, onset + 1), abs=0.03)
 
 
 @pytest.mark.parametrize(("power", "gap"), [(1, 20), (2, 10)])

@@ -65,7 +65,7 @@ def test_sources_hold_their_notes_and_count_the_silent(labels):
         ("flute A4", "component 2"),
         ("bassoon G2", "components 0 and 1"),
     ]
-    assert bassoon.parts[0].centroid == pytest.approx(98, abs=0.01)
+    assert bassoon.parts[0].frequency == pytest.approx(98, abs=0.01)
     assert flute.colour != bassoon.colour
     for source in contents.sources:
         charts = [*source.parts[0].spectra, *source.parts[0].timelines]

@@ -18,6 +18,7 @@ from tfnmf.audio import load_audio, save_audio
 from tfnmf.audio.formats import is_audio
 from tfnmf.engine.settings import one_of, real_number, whole_number
 from tfnmf.errors import InputError
+from tfnmf.inputs.hidden import is_hidden
 
 KINDS = ("melodies", "notes")
 DRUMS, MIXTURE = "drums", "mixture"
@@ -34,12 +35,12 @@ _CANCELLED = 0.1
 
 def audio_files(folder: Path) -> list[Path]:
     """The recordings directly in a folder, by name."""
-    visible = (path for path in folder.iterdir() if not path.name.startswith("."))
+    visible = (path for path in folder.iterdir() if not is_hidden(path.name))
     return sorted(p for p in visible if p.is_file() and is_audio(p))
 
 
 def subfolders(folder: Path) -> list[Path]:
-    return sorted(p for p in folder.iterdir() if p.is_dir() and not p.name.startswith("."))
+    return sorted(p for p in folder.iterdir() if p.is_dir() and not is_hidden(p.name))
 
 
 def load_note(path: str | os.PathLike[str], sample_rate: int) -> Tensor:

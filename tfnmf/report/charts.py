@@ -43,6 +43,7 @@ class Axis:
     knee: float | None = None
     whole: bool = False  # counts things, so ticks fall on whole numbers
     names: tuple[str, ...] = ()  # of the things that it counts
+    marks: tuple[tuple[float, str], ...] = ()  # its ticks, where round values would not do
 
     @classmethod
     def pitches(cls, low: float, high: float) -> "Axis":
@@ -71,8 +72,8 @@ class Axis:
 
     def ticks(self, most: int) -> list[tuple[float, str]]:
         """Up to about `most` round values, with their labels."""
-        if self.names:
-            return list(enumerate(self.names))
+        if self.names or self.marks:
+            return [*enumerate(self.names), *self.marks]
         if self.unit == "note":
             return [(hertz, note_name(hertz)) for hertz in self._note_ticks(most)]
         values = self._warped_ticks(most) if self.knee and self.high > 4 * self.low else []
@@ -121,6 +122,7 @@ class Curve:
     colour: str
     style: Literal["line", "area", "dots", "bars", "marks"] = "line"
     label: str = ""
+    lane: tuple[float, float] | None = None  # an area's own span of y, in which its label stands
 
 
 @dataclass(frozen=True)
@@ -134,6 +136,7 @@ class Chart:
     image: np.ndarray | None = None  # [rows from the bottom, columns], in dB
     shades: Axis | None = None  # the image's colour scale
     tint: str = ""  # draws the image in this colour on the page's own, which suits a sparse one
+    caption: str = ""  # what the axes do not say of its scale
 
 
 @dataclass(frozen=True)

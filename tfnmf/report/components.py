@@ -1,5 +1,6 @@
 """Sorting a fit's components into sources and notes, with a row of charts for each."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import PurePath
@@ -11,8 +12,8 @@ import torch
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
 from tfnmf.report.charts import Row, colour, note_name
-from tfnmf.report.display_grid import DisplayGrid
-from tfnmf.report.labels import band_label, fundamental, named_pitch
+from tfnmf.report.display_grid import AMPLITUDES, DisplayGrid
+from tfnmf.report.labels import band_label, fundamental, label_frequency
 from tfnmf.report.model_charts.base import ModelCharts
 from tfnmf.report.summaries import SpectrogramSummary
 from tfnmf.report.wording import count_of, join_words
@@ -62,16 +63,24 @@ class Grouping:
 
 
 class RowBuilder:
-    """The rows of one item. Past MAX_ROWS only the loudest components are drawn."""
+    """The rows of one item. Past MAX_ROWS only the loudest components are drawn.
+
+    `played` are the energies of the components' audio. Without them, the model's are taken.
+    """
 
     def __init__(
-        self, grouping: Grouping, model_charts: ModelCharts, summaries: Sequence[SpectrogramSummary]
+        self,
+        grouping: Grouping,
+        model_charts: ModelCharts,
+        summaries: Sequence[SpectrogramSummary],
+        played: Sequence[float] = (),
     ) -> None:
         self._grouping, self._model_charts, self._summaries = grouping, model_charts, summaries
         self._energies = [float(summary.energies.sum()) for summary in summaries]
         self.silent: set[int] = set()
         if model_charts.fit.frames:
-            least = _SILENT * float(SpectrogramSummary.sum(summaries).energies.max())
+            self._peak = float(SpectrogramSummary.sum(summaries).energies.max())
+            least = _SILENT * self._peak
             self.silent = {
                 n for n, summary in enumerate(summaries) if summary.energies.max() <= least
             }
@@ -90,6 +99,7 @@ class RowBuilder:
             together = torch.stack([summaries[n].energies ** (power / 2) for n in members]).sum(0)
             for index in members:
                 self._energies[index] = float((together ** (2 / power)).sum()) / len(members)
+        self._energies = list(played) or self._energies
         loudest = sorted(alike.values(), key=lambda members: -self._share(members))
         self._drawn = [self._component(members) for members in loudest[:MAX_ROWS]]
         self.undrawn = {index for members in loudest[MAX_ROWS:] for index in members}
@@ -104,6 +114,7 @@ class RowBuilder:
         grid, rows = self._model_charts.grid, []
         total = sum(float(summary.energies.sum()) for summary in stems.values()) or 1
         peak = max((float(summary.image.max()) for summary in stems.values()), default=0)
+        loudest = float(sum((x.energies for x in stems.values()), torch.zeros(1)).max())
         for number, (name, group) in enumerate(self._grouping.sources.items()):
             parts = [row for row in self._drawn if row.members[0] in group]
             left_out = {"silent": self.silent, "too quiet to draw": self.undrawn}
@@ -112,6 +123,7 @@ class RowBuilder:
             row = Row(name, colour(number), group, stem=name, parts=parts, count=count, share=0)
             if summary := stems.get(name):
                 row = _with_summary(row, grid, summary, float(summary.energies.sum()) / total)
+                row = _with_scale(row, summary, loudest)
                 picture = grid.image_chart(
                     "Spectrogram", grid.decibels(summary.image, peak), DEPTH_DB
                 )
@@ -121,7 +133,10 @@ class RowBuilder:
                 row = replace(row, timelines=[picture, *row.timelines], parts=parts)
                 row = replace(row, subtitle=describe_balance(summary.channels))
             elif group:
-                row = _with_summary(row, grid, self._summarize(group), self._share(group))
+                row = _with_summary(
+                    row, grid, summary := self._summarize(group), self._share(group)
+                )
+                row = _with_scale(row, summary, self._peak)
             rows.append(row if self._model_charts.has_parts else replace(row, count=""))
         return rows
 
@@ -139,21 +154,10 @@ class RowBuilder:
         return self._summarize(members).spectrum.numpy()
 
     def _component(self, members: list[int]) -> Row:
-        grouping, model_charts, index, summary = (
-            self._grouping,
-            self._model_charts,
-            members[0],
-            self._summarize(members),
-        )
-        timed, owner, pitch = (
-            model_charts.fit.frames > 0,
-            grouping.owners.get(index),
-            self._pitches[index],
-        )
-        found = (
-            note_name(pitch) if pitch else band_label(self._spectrum(members), model_charts.grid)
-        )
-        kind = grouping.labels[index] or found
+        grouping, charts, index = self._grouping, self._model_charts, members[0]
+        owner, pitch = grouping.owners.get(index), self._pitches[index]
+        band = band_label(self._spectrum(members), charts.grid)
+        kind = grouping.labels[index] or charts.label(index, pitch and note_name(pitch), band)
         numbers = f"component{'s' * (len(members) > 1)} {join_words([*map(str, members)])}"
         row = Row(
             kind or numbers, grouping.colours[index], members, subtitle=numbers if kind else ""
@@ -162,13 +166,15 @@ class RowBuilder:
             row = replace(row, name=owner, stem=owner, subtitle=kind)
         elif owner and kind and not grouping.labels[index]:
             row = replace(row, name=f"{owner} {kind}")
-        if timed:
-            row = _with_summary(row, model_charts.grid, summary, self._share(members))
-            row = replace(row, frequency=named_pitch(kind) or row.frequency)
-        if len(members) > 1 and timed:
-            return row
-        timelines = model_charts.timelines(index, summary) if timed else []
-        return replace(row, spectra=model_charts.spectra(index, summary), timelines=timelines)
+        summary = self._summarize(members)
+        if not charts.fit.frames:
+            return replace(row, spectra=charts.spectra(index, summary))
+        row = _with_summary(row, charts.grid, summary, self._share(members))
+        row = replace(row, frequency=label_frequency(kind) or row.frequency)
+        if len(members) == 1:
+            spectra, timelines = charts.spectra(index, summary), charts.timelines(index, summary)
+            row = replace(row, spectra=spectra, timelines=timelines)
+        return _with_scale(row, summary, self._peak)
 
 
 def _with_summary(row: Row, grid: DisplayGrid, summary: SpectrogramSummary, share: float) -> Row:
@@ -178,8 +184,21 @@ def _with_summary(row: Row, grid: DisplayGrid, summary: SpectrogramSummary, shar
         timelines=[grid.level_chart("Level", summary.level, row.colour)],
         share=share,
         frequency=summary.centroid(grid),
-        onset=summary.entry(grid),
+        onset=summary.onset(grid),
     )
+
+
+def _with_scale(row: Row, summary: SpectrogramSummary, loudest: float) -> Row:
+    """Each level fills its chart, so the chart says how its peak compares with the whole's."""
+    if not (peak := float(summary.energies.max())):
+        return row
+    level = round(10 * math.log10(peak / loudest))
+    caption = f"amplitude; peak {level} dB, relative to the mix's"
+    captioned = [
+        replace(chart, caption=caption.replace("-", "−")) if chart.y == AMPLITUDES else chart
+        for chart in row.timelines
+    ]
+    return replace(row, timelines=captioned)
 
 
 def describe_balance(energies: np.ndarray) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -28,6 +29,7 @@ from tfnmf.report.components import (
 )
 from tfnmf.report.display_grid import DisplayGrid
 from tfnmf.report.model_charts import charts_for
+from tfnmf.report.previews import group_audio
 from tfnmf.report.summaries import (
     SpectrogramSummary,
     summarize_model,
@@ -37,6 +39,7 @@ from tfnmf.report.summaries import (
 from tfnmf.report.wording import count_of, format_number, join_words
 
 MAX_ITEMS = 8
+_MOST_RESYNTHESIZED = 16  # components, for their shares of the energy alone
 
 
 def batch_items(fit: Fit, V: Any = None) -> dict[str, tuple[Fit, Tensor | None]]:
@@ -78,7 +81,7 @@ class FitCharts:
         self._unit = (float(gains.max()) if fit.frames else 0) or 1.0
         self._fit = fit = replace(fit, factors=fit.factors | {"activations": gains / self._unit})
         self._grid = grid = DisplayGrid(fit)
-        self._stems = stems or {}
+        self._stems, self._recording = stems or {}, recording
         self._grouping = Grouping(fit, named_groups(fit, list(self._stems), groups))
         self._model_charts = charts_for(fit, grid, self._grouping.colours)
         self._whole, self._summaries = summarize_model(fit, grid)
@@ -124,7 +127,8 @@ class FitCharts:
 
     def page_contents(self) -> PageContents:
         """With a row for each source and component."""
-        fit, rows = self._fit, RowBuilder(self._grouping, self._model_charts, self._summaries)
+        fit, played = self._fit, self._played_energies()
+        rows = RowBuilder(self._grouping, self._model_charts, self._summaries, played)
         names = self._grouping.sources if self._stems else ()
         stems = {name: self._summarize(AudioFile(self._stems[name])) for name in names}
         sources, ungrouped, warnings = rows.sources(stems), rows.ungrouped(), list(self._warnings)
@@ -134,6 +138,24 @@ class FitCharts:
         return PageContents(
             self.spectrograms, self.details, self.cost, sources, ungrouped, findings, warnings
         )
+
+    def _played_energies(self) -> list[float]:
+        """The energy of each component's audio, where the model's own would mislead.
+
+        A stem need not be the model's component, and log or mel bands weigh the treble more.
+        """
+        fit, owners, count = self._fit, self._grouping.owners, self._fit.n_components
+        if self._stems and not self._grouping.sources and len(owners) == count:
+            files = (AudioFile(self._stems[owners[index]]) for index in range(count))
+            return [sum(float(x.double().square().sum()) for x in file.blocks()) for file in files]
+        in_bands = fit.stft and not fit.stft.is_linear
+        if self._recording and in_bands and not self._stems and count <= _MOST_RESYNTHESIZED:
+            with suppress(InputError):  # A window and hop may not be invertible.
+                blocks = group_audio(self._recording, fit, [[index] for index in range(count)])
+                return (
+                    torch.stack([x.double().square().sum((1, 2)) for x in blocks]).sum(0).tolist()
+                )
+        return []
 
     def _summarize(self, file: AudioFile) -> SpectrogramSummary:
         return summarize_recording(file, self._fit, self._grid, self._unit)

@@ -17,6 +17,7 @@ _SPECTRUM_POINTS = 512
 _CELLS_AT_ONCE = 2**19
 _KNEE_HZ = 150.0
 _LEVELS = Axis("dB", -60, 3)
+AMPLITUDES = Axis("", 0, 1.05)  # of a row, relative to its own peak
 
 
 class DisplayGrid:
@@ -100,7 +101,7 @@ class DisplayGrid:
         return (values / (values.max() or 1)) ** (1 / self.power)
 
     def timeline_chart(self, title: str, curves: Sequence[Curve]) -> Chart:
-        return Chart(title, self.time, Axis("", 0, 1.05), curves)
+        return Chart(title, self.time, AMPLITUDES, curves)
 
     def level_chart(self, title: str, series: Tensor, shade: str) -> Chart:
         return self.timeline_chart(title, [self.area_curve(self.amplitude(series), shade)])

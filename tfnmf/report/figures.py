@@ -105,8 +105,11 @@ def draw_chart(axes: "Axes", chart: Chart, prefix: str = "") -> None:
         bar.ax.tick_params(labelsize=8)
     for curve in chart.curves:
         _draw_curve(axes, curve, chart)
-    if 1 < sum(bool(curve.label) for curve in chart.curves) <= 8:
-        axes.legend(fontsize=7, frameon=False, loc="upper right", handlelength=1, labelspacing=0.2)
+    lines = zip(chart.curves, axes.lines, strict=True)
+    keys = {curve.label: line for curve, line in lines if curve.label and not curve.lane}
+    if 0 < len(keys) <= 8:
+        style: dict[str, Any] = {"fontsize": 7, "handlelength": 1, "labelspacing": 0.2}
+        axes.legend(handles=keys.values(), frameon=chart.image is not None, loc=1, **style)
     for name, axis, most in (("x", chart.x, 4 if chart.x.knee else 7), ("y", chart.y, 4)):
         if axis.knee:
             getattr(axes, f"set_{name}scale")("asinh", linear_width=axis.knee)
@@ -117,6 +120,7 @@ def draw_chart(axes: "Axes", chart: Chart, prefix: str = "") -> None:
         getattr(axes, f"set_{name}label")(axis.unit, fontsize=8, labelpad=1)
         axes.set(**{f"{name}lim": (axis.low, axis.high)})
     axes.set_title(prefix + chart.title, loc="left", fontsize=9, pad=3, parse_math=False)
+    axes.set_title(chart.caption, loc="right", fontsize=7, pad=3, parse_math=False)
     axes.minorticks_off()
     axes.tick_params(labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)
@@ -145,4 +149,7 @@ def _draw_curve(axes: "Axes", curve: Curve, chart: Chart) -> None:
         **styles[curve.style],
     )
     if curve.style == "area":
-        axes.fill_between(curve.x, chart.y.low, curve.y, color=curve.colour, alpha=0.3, linewidth=0)
+        floor = curve.lane[0] if curve.lane else chart.y.low
+        axes.fill_between(curve.x, floor, curve.y, color=curve.colour, alpha=0.3, linewidth=0)
+    if curve.lane:
+        axes.text(chart.x.high, curve.lane[1], curve.label, ha="right", va="top", fontsize=7)

@@ -62,10 +62,11 @@ def svg_path(curve: Curve, chart: Chart, dots: bool = False) -> str:
     points = [f"{x} {y}" for x, y in zip(xs, ys, strict=True)]
     if dots or curve.style == "dots" or not points:
         return "".join(f"M{point}h0" for point in points)
+    floor = round(GRID * (1 - float(chart.y.fraction(curve.lane[0])))) if curve.lane else GRID
     starts = [0, *(np.flatnonzero(np.diff(known) > 1) + 1).tolist()]
     pieces = []
     for first, end in zip(starts, [*starts[1:], len(points)], strict=True):
         line = " ".join(points[first:end])
-        closed = f"M{xs[first]} {GRID} {line}V{GRID}"
+        closed = f"M{xs[first]} {floor} {line}V{floor}"
         pieces.append(closed if curve.style == "area" else f"M{line}h0")  # h0 shows a lone point.
     return "".join(pieces)

@@ -13,6 +13,9 @@ _HARMONICS = 16
 _IN_PEAKS = 0.6  # of a pitched sound's energy
 _ON_HARMONICS = 0.85  # of its peaks, weighted so that a weak fundamental still counts
 _MISTUNING = 0.015
+_STRONGEST_HARMONIC = 8
+_DETUNINGS = np.linspace(0.98, 1.02, 17)  # A low peak's frequency is only roughly known.
+_STIFFNESSES = np.array([0, 1e-4, 2e-4, 4e-4])  # as of a piano's strings
 
 
 def named_pitch(name: str) -> float | None:
@@ -20,6 +23,14 @@ def named_pitch(name: str) -> float | None:
     if not (note := re.search(r"\b([ACDFG]#?|[BE])(\d)$", name)):
         return None
     return 440 * 2 ** (int(note[2]) - 4 + (NOTES.index(note[1]) - 9) / 12)
+
+
+def label_frequency(label: str) -> float | None:
+    """Where a label sorts from low to high: at its note, or by its band's edges in turn."""
+    if band := re.search(r"([\d,]+)(?:–([\d,]+))? Hz$", label):
+        low, high = (float((edge or band[1]).replace(",", "")) for edge in band.groups())
+        return low + 1e-6 * high
+    return named_pitch(label)
 
 
 def band_label(spectrum: np.ndarray, grid: DisplayGrid) -> str:
@@ -51,16 +62,22 @@ def fundamental(spectrum: np.ndarray, grid: DisplayGrid) -> float | None:
     near = np.abs(grid.frequencies[:, None] - hertz) <= 1.5 * spacing[:, None] + 0.01 * hertz
     if (amplitudes[near.any(1)] ** 2).sum() < _IN_PEAKS * (amplitudes**2).sum():
         return None
-    candidates = hertz[0] / np.arange(1, 7)[:, None]
-    orders = (hertz / candidates).round()
-    slack = np.minimum(_MISTUNING * hertz + 0.1 * spacing[peaks], 0.1 * candidates)
-    on = (np.abs(hertz - orders * candidates) <= slack) & (orders >= 1) & (orders <= _HARMONICS)
-    for pitch, order, matched in zip(candidates[:, 0], orders, on, strict=True):
+    for divisor in range(1, _STRONGEST_HARMONIC + 1):
+        pitches = hertz[0] / divisor * _DETUNINGS[:, None]
+        orders = (hertz / pitches).round()
+        # The partials of a stiff string lie at n·f·√(1 + B·n²). [stiffnesses, pitches, peaks]
+        stretched = orders * np.sqrt(1 + _STIFFNESSES[:, None, None] * orders**2)
+        slack = np.minimum(_MISTUNING * hertz + 0.1 * spacing[peaks], 0.1 * pitches)
+        on = (np.abs(hertz - stretched * pitches) <= slack) & (orders >= 1) & (orders <= _HARMONICS)
+        best = np.unravel_index((on @ weights).argmax(), on.shape[:2])
+        if weights @ (matched := on[best]) < _ON_HARMONICS * weights.sum():
+            continue
+        order = stretched[best][matched]
+        pitch = float(np.average(hertz[matched] / order, weights=weights[matched]))
         # Partials that are closer than the window's main lobe cannot be told from a hump.
         resolved = pitch >= 3 * np.interp(pitch, grid.frequencies, spacing)
         # The notes of a chord are harmonics too, of a pitch that does not sound.
-        sounds = (order[matched] <= 2).any()
-        fits = weights @ matched >= _ON_HARMONICS * weights.sum()
-        if fits and sounds and resolved and _PITCHES[0] <= pitch <= _PITCHES[1]:
-            return float(np.average(hertz[matched] / order[matched], weights=weights[matched]))
+        sounds = order.min() < 2.5
+        if sounds and resolved and _PITCHES[0] <= pitch <= _PITCHES[1]:
+            return pitch
     return None

@@ -13,12 +13,15 @@ from tfnmf.inputs import PathLike
 from tfnmf.report.charts import Row
 from tfnmf.report.components import Groups, info_entry
 from tfnmf.report.contents import FitCharts, batch_items, find_recording
+from tfnmf.report.facts import describe_audio, facts_of, settings_of
 from tfnmf.report.figures import overview_png
 from tfnmf.report.html_charts import data_url
 from tfnmf.report.previews import Preview, is_sum, preview_groups, preview_input
 from tfnmf.report.rendering import link_from, render, write_page
 from tfnmf.report.tracks import kinds_of
-from tfnmf.report.wording import count_of, format_duration, format_number, join_words
+from tfnmf.report.wording import join_words
+
+MOST_LISTED = 5000
 
 
 def write_report(
@@ -58,14 +61,14 @@ def write_report(
                 previews, input_preview = _embed_audio(recording, items[""], strips, stems)
                 input_plays = True
 
-    warnings = [text for text in (fit.info.get("warning"), problem) if text]
+    warnings = [*_warning_lines(fit), *filter(None, [problem])]
     if len(items) < fit.cost.numel():
         warnings.append(f"The first {len(items)} of {fit.cost.numel()} items are shown.")
     content = {
         "title": _title(fit, audio or fit.info.get("source")),
         "command": fit.info.get("command"),
-        "settings": _settings(fit),
-        "items": {label: (_describe_audio(item), _facts(item)) for label, item in items.items()},
+        "settings": settings_of(fit),
+        "items": {label: (describe_audio(item), facts_of(item)) for label, item in items.items()},
         "contents_by_item": contents_by_item,
         "remarks": info_entry(fit, "remarks", list),
         "input_preview": input_preview,
@@ -101,7 +104,7 @@ def notebook_html(fit: Fit) -> str:
     return render(
         "notebook.html",
         summary=repr(fit).strip("<>"),
-        about=_describe_audio(item),
+        about=describe_audio(item),
         index=index,
         findings=[*fit_charts.findings, *info_entry(fit, "remarks", list)],
         shapes={name: list(value.shape) for name, value in fit.factors.items()},
@@ -113,53 +116,27 @@ def notebook_html(fit: Fit) -> str:
 def write_index(
     path: PathLike, rows: Iterable[Mapping[str, Any]], title: str = "Separated recordings"
 ) -> None:
-    """Write a page that lists many reports, the failures first.
+    """Write a page that lists many reports, the failures first. Past 5,000 it only counts them.
 
     Each row has a `name` and a `status`, and may have `href` (its page's path, relative to this
     one), `error`, `cost` and `seconds`.
     """
-    listed = sorted(rows, key=lambda row: row["status"] == "ok")
-    failed = sum(row["status"] != "ok" for row in listed)
-    write_page(path, "index.html", None, title=title, rows=listed, failed=failed)
+    kept: dict[str, list[Mapping[str, Any]]] = {"failed": [], "ok": []}
+    counts = dict.fromkeys(kept, 0)
+    for row in rows:
+        status = "ok" if row["status"] == "ok" else "failed"
+        counts[status] += 1
+        if counts[status] <= MOST_LISTED:
+            kept[status].append(row)
+    listed = (kept["failed"] + kept["ok"])[:MOST_LISTED]
+    write_page(path, "index.html", None, title=title, rows=listed, **counts)
+
+
+def _warning_lines(fit: Fit) -> list[str]:
+    """The page's title names the recording, so they need not begin with its path."""
+    lines = str(fit.info.get("warning") or "").splitlines()
+    return [line.removeprefix(f"{fit.info.get('source')}: ") for line in lines]
 
 
 def _title(fit: Fit, recording: PathLike | None) -> str:
     return fit.info.get("name") or Path(recording or "").name or type(fit.model).__name__
-
-
-def _describe_audio(fit: Fit) -> str:
-    """Such as "18 s of stereo audio, from 30 s into the recording"."""
-    if not (fit.frames and fit.stft and fit.stft.sample_rate):
-        return ""
-    seconds = fit.info.get("seconds") or fit.frames * fit.stft.hop / fit.stft.sample_rate
-    channels, start = fit.info.get("channels"), info_entry(fit, "item", dict).get("start")
-    kind = {None: "", 1: "mono ", 2: "stereo "}.get(channels, f"{channels}-channel ")
-    offset = f", from {format_duration(start)} into the recording" if start else ""
-    return f"{format_duration(seconds)} of {kind}audio{offset}"
-
-
-def _facts(fit: Fit) -> dict[str, str]:
-    size = f"{count_of(fit.n_components, 'component')}, {count_of(fit.bins, 'bin')}"
-    if not fit.frames:
-        return {"size": size}
-    return {
-        "size": f"{size} × {count_of(fit.frames, 'frame')}, {fit.n_parameters:,} parameters",
-        "cost": f"{format_number(float(fit.cost))} after {count_of(int(fit.n_iter), 'iteration')}",
-    }
-
-
-def _settings(fit: Fit) -> dict[str, dict[str, Any]]:
-    stft = fit.stft.settings() if fit.stft else {}
-    unused = ["f_min", "f_max"] if fit.stft and fit.stft.is_linear else []
-    unused += [] if stft.get("window") == "chebyshev" else ["attenuation"]
-    groups = {
-        "route": {"name": route} if (route := fit.info.get("route")) else {},
-        "model": {"name": fit.model.name} | fit.model.settings(),
-        "stft": {key: value for key, value in stft.items() if key not in unused},
-        "fit": options if isinstance(options := fit.info.get("fit"), dict) else {},
-    }
-    return {
-        name: {key: value for key, value in group.items() if value is not None}
-        for name, group in groups.items()
-        if group
-    }

@@ -1,7 +1,7 @@
 """What the page plays where there is no file beside it: MP3 excerpts that travel inside it."""
 
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,13 +60,18 @@ def preview_input(file: AudioFile, seconds: float | None = None) -> Preview:
 
 def preview_groups(file: AudioFile, fit: Fit, groups: Sequence[Sequence[int]]) -> list[Preview]:
     """The sound of each group of components."""
+    seconds = min(SECONDS, SECONDS_IN_ALL / len(groups))
+    return encode_previews(group_audio(file, fit, groups), file.sample_rate, seconds)
+
+
+def group_audio(file: AudioFile, fit: Fit, groups: Sequence[Sequence[int]]) -> Iterator[Tensor]:
+    """The recording, masked by each group of components, in blocks [groups, channels, n]."""
     assert fit.stft
     rest = sorted(set(range(fit.n_components)).difference(*groups))
     split = Split.of_groups(fit, {str(n): group for n, group in enumerate([*groups, rest])})
     rate = file.sample_rate
     blocks = stream_stems(file.blocks(), split.parts, fit.frames, fit.stft, sample_rate=rate)
-    seconds = min(SECONDS, SECONDS_IN_ALL / len(groups))
-    return encode_previews((block[:-1] for block in blocks), rate, seconds)
+    return (block[:-1] for block in blocks)
 
 
 def encode_previews(blocks: Iterable[Tensor], rate: int, seconds: float) -> list[Preview]:

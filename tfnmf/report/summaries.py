@@ -1,10 +1,12 @@
 """Sums over time and over frequency, of a model or a recording, a block of frames at a time."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from tfnmf.audio import AudioFile
@@ -15,6 +17,8 @@ from tfnmf.models.linear import LinearModel
 from tfnmf.report.display_grid import DisplayGrid
 
 _GAINS_AT_ONCE = 2**19
+# An onset reaches a clear level, or holds a faint one. Both are shares of the peak's energy.
+_CLEAR, _FAINT, _HELD_SECONDS = 0.1, 0.015, 0.08
 
 
 @dataclass(frozen=True)
@@ -36,11 +40,14 @@ class SpectrogramSummary:
         energies = self.spectrum.double().numpy() ** (2 / grid.power)
         return float(energies @ grid.frequencies / (energies.sum() or 1))
 
-    def entry(self, grid: DisplayGrid) -> float:
-        """When a tenth of the energy has sounded."""
-        sounded = self.energies.double().cumsum(0)
-        frame = int(torch.searchsorted(sounded, 0.1 * sounded[-1]))
-        return float(grid.times[frame // grid.stride])
+    def onset(self, grid: DisplayGrid) -> float:
+        """When it first sounds. A faint blip, as another note's attack leaves, is no onset."""
+        levels = (self.energies / (self.energies.max() or 1)).numpy()
+        step = (grid.time.high - grid.time.low) / len(levels)
+        held = min(len(levels), math.ceil(_HELD_SECONDS / step) if grid.has_units else 1)
+        lasting = sliding_window_view(np.pad(levels, (0, held - 1)), held).min(1)
+        frame = ((lasting >= _FAINT) | (levels >= _CLEAR)).argmax()
+        return float(grid.time.low + (frame + 0.5) * step)
 
 
 class _Accumulator:

@@ -12,6 +12,8 @@ from tfnmf.report.charts import ON_IMAGE, Chart, Curve
 from tfnmf.report.model_charts.base import AUDIBLE, ModelCharts
 from tfnmf.report.summaries import SpectrogramSummary
 
+_SMOOTHING = np.hanning(63)  # over the image's rows: about an octave at half its height
+
 
 class ARMACharts(ModelCharts):
     def spectra(self, index: int, summary: SpectrogramSummary) -> list[Chart]:
@@ -22,17 +24,18 @@ class ARMACharts(ModelCharts):
         grid = self.grid
         flat = self.thinned_fit.factors | {"templates": torch.ones_like(self.factors["templates"])}
         image = grid.pool_bins(replace(self.thinned_fit, factors=flat).component(index))
-        # Template and filters can trade any fixed spectrum, which would drown what moves.
-        levels = grid.decibels(image)
-        levels -= np.quantile(levels, 0.95, axis=1, keepdims=True)
+        # Template and filters can trade any fixed tilt, so the template's envelope is put back.
+        template = grid.pool_bins(self.factors["templates"][:, index, None])[:, 0]
+        envelope = np.convolve(np.pad(template, len(_SMOOTHING) // 2, "edge"), _SMOOTHING, "valid")
+        levels = grid.decibels(image * envelope[:, None])
         audible = grid.amplitude(summary.level) > AUDIBLE
         tracks = [
-            Curve(grid.times, np.where(audible, track, np.nan), ON_IMAGE, "dots")
+            Curve(grid.times, np.where(audible, track, np.nan), ON_IMAGE, "dots", "resonance")
             for track in self._resonances[index].T.numpy()
         ]
         title = f"Time-frequency activation{', with resonances' if tracks else ''}"
         return [
-            replace(grid.image_chart(title, levels, 40), curves=tracks),
+            replace(grid.image_chart(title, levels, 50), curves=tracks),
             *super().timelines(index, summary),
         ]
 

@@ -1,10 +1,12 @@
 """The charts that any model gets, and helpers for the subclasses that add to them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from tfnmf.engine import Fit
@@ -12,8 +14,11 @@ from tfnmf.engine.axes import crop_frames
 from tfnmf.report.charts import Axis, Chart, Curve, note_name
 from tfnmf.report.display_grid import DisplayGrid
 from tfnmf.report.summaries import SpectrogramSummary
+from tfnmf.report.wording import count_of
 
 AUDIBLE = 0.02  # of a component's peak amplitude
+_HELD_SECONDS = 0.15  # A pitch that lasts so long is a note, however far from the others.
+_SEMITONE = 2 ** (1 / 12)
 
 
 class ModelCharts:
@@ -32,6 +37,10 @@ class ModelCharts:
     ) -> tuple[list[Chart], list[str]]:
         """Charts of the fit as a whole, and what they say in words. `names` are the components'."""
         return [], []
+
+    def label(self, index: int, note: str | None, band: str) -> str:
+        """What a component is called, given the note that it sounds like, if any, and its band."""
+        return note or band
 
     def spectra(self, index: int, summary: SpectrogramSummary) -> list[Chart]:
         if "templates" not in self.factors:
@@ -82,12 +91,23 @@ class ModelCharts:
         voiced = np.isfinite(hertz)
         if not voiced.any():
             return [], [f"No {title.lower()} was found."]
-        axis = Axis.pitches(float(np.nanmin(hertz)) / 1.15, float(np.nanmax(hertz)) * 1.15)
-        track = Curve(self.grid.times, hertz, self.colours[0], "dots")
-        low, high = map(note_name, np.nanquantile(hertz, [0.05, 0.95]))
+        usual = np.nanquantile(hertz, [0.05, 0.95])
+        melody = np.concatenate([usual, self._held_pitches(hertz)])
+        axis = Axis.pitches(melody.min() / _SEMITONE**2, melody.max() * _SEMITONE**2)
+        stray = (hertz < axis.low) | (hertz > axis.high)
+        track = Curve(self.grid.times, np.where(stray, np.nan, hertz), self.colours[0], "dots")
+        caption = f"{count_of(int(stray.sum()), 'stray point')} off the axis" if stray.any() else ""
+        low, high = map(note_name, usual)
         span = f"at {low}" if low == high else f"between {low} and {high}"
         finding = f"The {title.lower()} covers {voiced.mean():.0%} of the time, mostly {span}."
-        return [Chart(title, self.grid.time, axis, [track])], [finding]
+        return [Chart(title, self.grid.time, axis, [track], caption=caption)], [finding]
+
+    def _held_pitches(self, hertz: np.ndarray) -> np.ndarray:
+        """The pitch of each run of columns that stays within a semitone."""
+        step = self.grid.column_edges[1] - self.grid.column_edges[0]
+        length = max(2, math.ceil(_HELD_SECONDS / step))
+        runs = sliding_window_view(np.pad(hertz, (0, length), constant_values=np.nan), length)
+        return runs[runs.max(1) <= _SEMITONE * runs.min(1), 0]
 
 
 class WholeSourcesCharts(ModelCharts):

@@ -8,17 +8,23 @@ from tfnmf.report.charts import Axis, Chart, Curve, colour
 from tfnmf.report.model_charts.base import AUDIBLE, ModelCharts
 from tfnmf.report.summaries import SpectrogramSummary
 
+_LANE = 0.9  # of the height that each state has
+_TICKS = ((0, "0"), (-30, "−30"))
+
 
 class MarkovCharts(ModelCharts):
     def spectra(self, index: int, summary: SpectrogramSummary) -> list[Chart]:
         templates = self.factors["templates"][:, index]
-        chart = self.grid.spectrum_chart("State spectra", templates)
+        peaks = templates.amax(0).clamp_min(1e-30)  # A state's level is in the activation.
+        chart = self.grid.spectrum_chart("State spectra", templates / peaks)
         # One above the other, as in the path's chart: overlaid, they would hide each other.
-        ridges = [
-            Curve(curve.x, state - 0.5 + chart.y.fraction(curve.y), colour(state))
-            for state, curve in enumerate(chart.curves)
-        ]
-        return [replace(chart, y=Axis.counting("state", len(ridges)), curves=ridges)]
+        lanes, marks = [], []
+        for state, curve in enumerate(chart.curves):
+            heights = state + _LANE * chart.y.fraction(curve.y)
+            span = (state, state + _LANE)
+            lanes.append(Curve(curve.x, heights, colour(state), "area", f"state {state}", span))
+            marks += [(state + _LANE * float(chart.y.fraction(x)), text) for x, text in _TICKS]
+        return [replace(chart, y=Axis("dB", 0, len(lanes), marks=tuple(marks)), curves=lanes)]
 
     def timelines(self, index: int, summary: SpectrogramSummary) -> list[Chart]:
         grid, states = self.grid, self.factors["templates"].shape[-1]
