@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from tests.inputs.helpers import RATE, encoded, heard, put, ramp
 from tfnmf import InputError
-from tfnmf.inputs import Source, find_inputs, listing
+from tfnmf.inputs import Source, find_inputs, listing, text
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -113,8 +113,8 @@ def test_each_segment_is_an_item_with_its_columns(tmp_path, files, zipped):
 )
 def test_whole_files_in_the_usual_folder(tmp_path, name, lines, columns):
     clip = put(tmp_path / "clips/a b.wav", ramp())
-    text = put(tmp_path / name, lines).read_text().replace("{clips}", str(clip.parent))
-    (source,) = find_inputs(put(tmp_path / name, text))
+    content = put(tmp_path / name, lines).read_text().replace("{clips}", str(clip.parent))
+    (source,) = find_inputs(put(tmp_path / name, content))
     assert (source.path, source.name, source.columns) == (str(clip), "clips/a b.wav", columns)
     assert heard(source) == WHOLE
 
@@ -225,10 +225,10 @@ def test_a_long_list_of_missing_files_is_refused_from_a_sample(corpus, monkeypat
 
 def test_limits(corpus, monkeypatch):
     rows = put(corpus / "a.txt.gz", gzip.compress(b"long.wav\n" * 300_000))
-    monkeypatch.setattr(listing, "MOST_ITEMS", 1000)
+    monkeypatch.setattr(text, "MOST_ITEMS", 1000)
     with pytest.raises(InputError, match="more than 1,000 items"):
         find_inputs(rows)
-    monkeypatch.setattr(listing, "MOST_BYTES_IN_MEMORY", 2**20)
+    monkeypatch.setattr(text, "MOST_BYTES_IN_MEMORY", 2**20)
     with pytest.raises(InputError, match="more than 1 MiB"):
         find_inputs(rows)
     with pytest.raises(InputError, match="cut off"):

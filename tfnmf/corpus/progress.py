@@ -1,7 +1,10 @@
 """Progress on standard error: a bar on a terminal, plain lines anywhere else."""
 
 import sys
+import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import TracebackType
 from typing import Any
 
@@ -9,6 +12,7 @@ from tfnmf.corpus.results import Row, duration
 from tfnmf.terminal import printable, say
 
 _LINE_EVERY_SECONDS = 10.0
+_SILENT_SECONDS = 2.0
 _MOST_REMARKS = 10
 
 
@@ -39,8 +43,32 @@ class Progress:
         elif self.shown:
             say(text, sys.stderr)
 
-    def start(self, files: int, audio_seconds: float) -> None:
+    @contextmanager
+    def waiting(self, text: str | Callable[[], str]) -> Iterator[None]:
+        """Say what this block does, if it takes long, and again while it goes on."""
+        over, began = threading.Event(), time.monotonic()
+
+        def tell() -> None:
+            pause = _SILENT_SECONDS
+            while not over.wait(pause):
+                doing = text if isinstance(text, str) else text()
+                self.say(f"{doing} ({duration(time.monotonic() - began)} so far)")
+                pause = _LINE_EVERY_SECONDS
+
+        thread = threading.Thread(target=tell, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            over.set()
+            thread.join()
+
+    def expect(self, files: int, audio_seconds: float) -> None:
+        """The whole run's size, as far as it is known."""
         self._all_files, self._all_audio = files, audio_seconds
+
+    def start(self, files: int, audio_seconds: float) -> None:
+        self.expect(files, audio_seconds)
         self._began = self._printed = time.monotonic()
         if self.shown and sys.stderr.isatty():
             from rich import progress

@@ -54,7 +54,7 @@ class Bytes(Member):
 
 @dataclass(slots=True)
 class Entry:
-    """A reader's result. The fields are `Source`'s, but `path` is as the list spells it.
+    """A reader's result. The fields are `Source`'s, but its paths are as the list spells them.
 
     An entry without a `path` is about the list or archive itself.
     """
@@ -67,6 +67,7 @@ class Entry:
     channels: tuple[int, ...] = ()
     member: Member | None = None
     problem: str = ""
+    others: tuple[str, ...] = ()
 
     @classmethod
     def failure(cls, name: str, problem: str, columns: Mapping[str, Any]) -> "Entry":

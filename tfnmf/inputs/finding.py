@@ -3,26 +3,29 @@
 import difflib
 import os
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from itertools import chain, islice
 
 from tfnmf.audio.decoding import check_excerpt
+from tfnmf.audio.formats import named_like_audio
 from tfnmf.errors import InputError
 from tfnmf.inputs.entry import Entry
-from tfnmf.inputs.listing import MOST_ITEMS, absolute, too_many
-from tfnmf.inputs.manifests import read_contents
-from tfnmf.inputs.naming import item_name, name_under, part_of, tell_apart
+from tfnmf.inputs.joining import MOST_JOINED, channel_list
+from tfnmf.inputs.listing import absolute
+from tfnmf.inputs.manifests import Contents, read_contents
+from tfnmf.inputs.naming import name_start
 from tfnmf.inputs.readers import named_like_archive, named_like_list
 from tfnmf.inputs.scanning import expand_ranges, matches, scan
-from tfnmf.inputs.source import FACTORS_SUFFIX, Source
-
-__all__ = ["FACTORS_SUFFIX", "Inputs", "PathLike", "Source", "find_inputs"]
+from tfnmf.inputs.source import Source
+from tfnmf.inputs.source_list import SourceList
+from tfnmf.tables import long_cells
 
 PathLike = str | os.PathLike[str]
 Inputs = PathLike | Iterable[PathLike]
-# An entry, and the folders below which its file's name starts.
-_Found = Iterator[tuple[Entry, Sequence[str]]]
+# An entry, and the place in its path where its name starts.
+_Found = Iterator[tuple[Entry, int]]
 
 
 def find_inputs(
@@ -32,31 +35,24 @@ def find_inputs(
     root: PathLike | None = None,
     start: float = 0.0,
     duration: float | None = None,
-) -> list[Source]:
+    channels: int | Iterable[int] | None = None,
+    join: bool = False,
+) -> SourceList:
     """Every recording that the inputs name, once each. Scans stay out of `exclude`'s folders.
 
-    `root` is where a list's relative paths start. `start` and `duration` cut every item.
+    `root` is where a list's relative paths start. `start`, `duration` and `channels` cut every
+    item. With `join`, the files are one recording's channels, and so are those in a list's row.
     """
     check_excerpt(start, duration)
-    listed = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
-    if not listed:
+    cut = partial(_cut, start=start, duration=duration, channels=channel_list(channels))
+    if not isinstance(join, bool | None):
+        raise InputError(f"join is true or false, not {join!r}")
+    listed = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    if not (items := list(map(os.fspath, listed))):
         raise InputError("no input was given: name a file, a folder, a glob or a manifest")
-    finder = _Finder({os.path.realpath(folder) for folder in exclude}, _root(root))
-    entries: list[Entry] = []
-    names: dict[str, str] = {}
-    for item in [os.fspath(item) for item in listed]:
-        before = len(entries)
-        for entry, folders in finder.expand(item):
-            entries.append(entry)
-            if entry.path not in names:
-                names[entry.path] = name_under(entry.path, folders)
-            if len(entries) > MOST_ITEMS:
-                raise too_many("the input")
-        if len(entries) == before:
-            raise InputError(f"no audio files were found in {item}{_lists_in(item)}")
-    tell_apart(names)
-    sources = _sources(entries, names)
-    return [_cut(x, start, duration) for x in sources] if start or duration else list(sources)
+    finder = _Finder({os.path.realpath(folder) for folder in exclude}, _root(root), bool(join))
+    with long_cells():
+        return SourceList(finder.join_all(items) if join else finder.expand_all(items), cut)
 
 
 def _root(root: PathLike | None) -> str | None:
@@ -72,85 +68,139 @@ def _root(root: PathLike | None) -> str | None:
 class _Finder:
     excluded: set[str]
     root: str | None
+    join: bool
+    has_read_a_list: bool = False
+
+    def expand_all(self, items: Iterable[str]) -> _Found:
+        for item in items:
+            found = self.expand(item)
+            if (first := next(found, None)) is None:
+                raise InputError(f"no audio files were found in {item}{_lists_in(item)}")
+            yield first
+            yield from found
+
+    def join_all(self, items: Iterable[str]) -> _Found:
+        """The rows of the lists, and one entry for all other files."""
+        files: list[tuple[Entry, int]] = []
+        for item in items:
+            self.has_read_a_list = False
+            found = self.expand_all([item])
+            first = list(islice(found, MOST_JOINED + 1))
+            if not self.has_read_a_list:
+                files += sorted(first, key=lambda pair: _natural_order(pair[0].path))
+                continue
+            has_several = False
+            for pair in chain(first, found):
+                has_several = has_several or bool(pair[0].others)
+                yield pair
+            if not has_several:
+                raise InputError(
+                    f"no row of {item} names several files, so join=true has nothing to join. "
+                    "Put a recording's files in one row, or on the command line"
+                )
+        if files:
+            yield _join([entry for entry, _ in files]), files[0][1]
 
     def expand(self, item: str) -> _Found:
         if not os.path.lexists(item):
             item = os.path.expanduser(item)
         if os.path.lexists(item):
             path = str(absolute(item))
-            yield from self._expand_path(path, [path, os.path.dirname(path)])
+            yield from self._expand_path(path, _prefixes([path, os.path.dirname(path)]))
         elif next(expand_ranges(item), item) != item:
             for one in expand_ranges(item):
                 yield from self.expand(one)
         elif re.search(r"[*?[]", item) and (found := matches(item, self.excluded))[0]:
             for path in found[0]:
-                yield from self._expand_path(path, [found[1]])
+                yield from self._expand_path(path, _prefixes([found[1]]))
         elif re.search(r"[*?]", item):
             raise InputError(f"no audio files match {item}")
         else:
             raise InputError(f"{item!r} does not exist{_suggestion(item)}")
 
-    def _expand_path(self, path: str, folders: Sequence[str]) -> _Found:
+    def _expand_path(self, path: str, prefixes: Sequence[str]) -> _Found:
         """What a path holds that the user named."""
-        if os.path.isdir(path) or (contents := read_contents(path, self.root)) is None:
-            yield from self._expand_entry(Entry(path), folders)
+        if os.path.isdir(path) or (contents := read_contents(path, self.root, self.join)) is None:
+            yield from self._expand_entry(Entry(path), prefixes)
             return
+        self.has_read_a_list = True
+        listed, trusts_suffixes = _prefixes(contents.folders), _trusts_suffixes(contents)
         for entry in contents.entries:
-            own = entry.path == path
-            yield from self._expand_entry(entry, folders if own else contents.folders)
+            file = entry.path
+            if trusts_suffixes and file != path and _is_audio_suffix(file.rpartition(".")[2]):
+                yield entry, name_start(file, listed)
+            else:
+                yield from self._expand_entry(entry, prefixes if file == path else listed)
 
-    def _expand_entry(self, entry: Entry, folders: Sequence[str]) -> _Found:
+    def _expand_entry(self, entry: Entry, prefixes: Sequence[str]) -> _Found:
         """A list may name folders and archives, but not other lists."""
-        if entry.member or entry.problem:
-            yield entry, folders
+        if entry.member or entry.problem or entry.others:
+            yield entry, name_start(entry.path, prefixes)
         elif os.path.isdir(entry.path):
             for file in scan(entry.path, self.excluded):
-                yield from self._file(replace(entry, path=file), folders)
+                yield from self._expand_file(replace(entry, path=file), prefixes)
         else:
-            yield from self._file(entry, folders)
+            yield from self._expand_file(entry, prefixes)
 
-    def _file(self, entry: Entry, folders: Sequence[str]) -> _Found:
+    def _expand_file(self, entry: Entry, prefixes: Sequence[str]) -> _Found:
+        inner = [entry]
         try:
-            contents = named_like_archive(entry.path) and read_contents(entry.path, self.root)
+            if named_like_archive(entry.path) and (found := read_contents(entry.path, self.root)):
+                inner = [replace(x, columns={**entry.columns, **x.columns}) for x in found.entries]
         except InputError as error:  # One bad shard does not stop the others.
-            contents, entry.problem = None, str(error).removeprefix(entry.path).lstrip(" :")
-        if not contents:
-            yield entry, folders
-            return
-        for inner in contents.entries:
-            inner.columns = {**entry.columns, **inner.columns} if entry.columns else inner.columns
-            yield inner, folders
+            entry.problem = str(error).removeprefix(entry.path).lstrip(" :")
+        return ((x, name_start(x.path, prefixes)) for x in inner)
 
 
-def _sources(entries: list[Entry], names: dict[str, str]) -> Iterator[Source]:
-    known: dict[tuple[str, str], Entry] = {}
-    taken: set[str] = set()
-    repeated = []
-    for entry in entries:
-        first = known.setdefault((entry.path, part := part_of(entry)), entry)
-        if entry.rounding and first.rounding and entry.duration != first.duration:
-            entry.rounding = 0.0  # Two lengths of one file are two segments.
-            first = known.setdefault((entry.path, part := part_of(entry)), entry)
-        if first is not entry:
-            repeated += [entry.path] if entry.columns and entry.columns != first.columns else []
-            continue
-        name, rounding = item_name(names[entry.path], entry), entry.duration and entry.rounding
-        source = Source(
-            *(entry.path, name, entry.start, entry.duration, part, entry.columns),
-            *(rounding, entry.channels, entry.member, entry.problem),
+def _prefixes(folders: Iterable[str]) -> list[str]:
+    return [os.path.join(folder, "") for folder in folders]
+
+
+def _trusts_suffixes(contents: Contents) -> bool:
+    """Whether a row that is named like audio can be taken for a file, without asking the disk."""
+    paths = (entry.path for entry in contents.sample if named_like_audio(entry.path))
+    return contents.is_long and not any(map(os.path.isdir, paths))
+
+
+@lru_cache(64)
+def _is_audio_suffix(suffix: str) -> bool:
+    return named_like_audio(f".{suffix}")
+
+
+def _natural_order(path: str) -> list[str | int]:
+    """Puts CH2 before CH10."""
+    return [int(x) if n % 2 else x for n, x in enumerate(re.split(r"(\d+)", path))]
+
+
+def _join(entries: list[Entry]) -> Entry:
+    first, *others = paths = [entry.path for entry in entries]
+    if len(paths) > MOST_JOINED:
+        raise InputError(
+            f"join=true makes one recording of all the files, and takes at most {MOST_JOINED}. "
+            "For many recordings, give a list with each one's files in a row"
         )
-        yield source.with_unique_name() if name in taken else source
-        taken.add(name)
-    if repeated:
-        warnings.warn(
-            f"{len(repeated):,} of the rows repeat a recording with other columns, as for "
-            f"{repeated[0]}: each recording is used once, with its first row",
-            stacklevel=3,
-        )
+    if packed := [entry.path for entry in entries if entry.member or entry.problem]:
+        raise InputError(f"join=true takes files, and {packed[0]} is an archive; unpack it")
+    if repeated := [path for path in paths if paths.count(path) > 1]:
+        raise InputError(f"join=true makes each file a channel, and {repeated[0]} is given twice")
+    return Entry(first, others=tuple(os.path.relpath(x, os.path.dirname(first)) for x in others))
 
 
-def _cut(source: Source, start: float, duration: float | None) -> Source:
-    """`start` counts from the beginning of a segment, and `duration` stays within it."""
+def _cut(
+    source: Source, start: float, duration: float | None, channels: list[int] | None
+) -> Source:
+    """`start` counts from the beginning of a segment, and `duration` stays within it.
+
+    Likewise, `channels` counts among those that a list has picked.
+    """
+    if channels:
+        own = source.channels or range(max(channels) + 1)
+        if max(channels) >= len(own):
+            problem = f"has {len(own)} channels, counted from 0, so not {channels}"
+            return replace(source, problem=source.problem or problem)
+        source = replace(source, channels=tuple(own[number] for number in channels))
+    if not (start or duration):
+        return source
     left = None if source.duration is None else source.duration - start
     if left is not None and left <= 0:
         problem = f"the start, {start:g} s, is past its end at {source.duration:.2f} s"

@@ -1,36 +1,40 @@
 """A list or an archive as its reader sees it: its first bytes, its text, the files it may mean."""
 
-import gzip
 import os
 import re
 import unicodedata
 import warnings
-import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
+from itertools import repeat
+from operator import itemgetter
 from pathlib import Path
 from typing import TypeVar
 
 from tfnmf.audio import AudioFile
-from tfnmf.audio.containers.data import MOST_BYTES_IN_MEMORY, Data, read_at_most, too_large
-from tfnmf.audio.formats import other_kind
+from tfnmf.audio.containers.data import Data
 from tfnmf.errors import InputError
-from tfnmf.files import unicode_encoding
+from tfnmf.inputs.joining import split_files
+from tfnmf.inputs.text import SAMPLE_ROWS, Text
 
-MOST_ITEMS = 10_000_000
 BLANK = " \t\u00a0\u200b\ufeff\x1a"
-GZIP = b"\x1f\x8b\x08"
 _T = TypeVar("_T")
-_SAMPLE = 2000
 _USUAL_FOLDERS = ("clips", "wavs", "wav", "audio", "../audio")
 _UNTIDY = re.compile(r"(^|/)\.\.?(/|$)|//|/$|\\")
 _SPEECHBRAIN_ROOT = re.compile(r"^(\{\w+\}|\$\w+)/")
 
 
 class Listing:
-    def __init__(self, path: str, root: str | None = None, encoding: str | None = None) -> None:
-        self.path, self.root, self.encoding = path, root, encoding
+    """With `join`, a row that names several files is one recording.
+
+    `lines` raises `WrongEncoding` if `encoding` is the wrong one.
+    """
+
+    def __init__(
+        self, path: str, root: str | None = None, encoding: str | None = None, join: bool = False
+    ) -> None:
+        self.path, self.root, self.encoding, self.join = path, root, encoding, join
         self.folder, name = os.path.split(path)
         self.name = name.lower().removesuffix(".gz")
         self.suffix = os.path.splitext(self.name)[1]
@@ -47,48 +51,29 @@ class Listing:
         return [first, *filter(os.path.isdir, usual)]
 
     @cached_property
-    def lines(self) -> list[str]:
-        """Its text, unzipped. Raises `UnicodeDecodeError` if `encoding` is the wrong one."""
-        raw = self._read_bytes()
-        text = raw.decode(self.encoding or unicode_encoding(raw[:4096]), self._errors(raw))
-        if "\0" in text:
-            kind = other_kind(raw[:4096], self.name) or "binary"
-            raise InputError(f"{self.path} holds NUL bytes, so it is not a list, but {kind}")
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-        if text.count("\n") > 2 * MOST_ITEMS:
-            raise too_many(self.path)
-        return text.split("\n")
+    def text(self) -> Text:
+        return Text(self._data, self.encoding)
 
-    @staticmethod
-    def _errors(raw: bytes) -> str:
-        # What is not text at all is to be called that, and not blamed on its encoding.
-        return "replace" if b"\0\0\0\0" in raw[:4096] else "strict"
+    @cached_property
+    def lines(self) -> Iterable[str]:
+        return self.text
 
-    def _read_bytes(self) -> bytes:
-        zipped, size = self.head.startswith(GZIP), self._data.size
-        # gzip's last four bytes hold the size, unless the file is cut off.
-        stated = int.from_bytes(self._data.read(size - 4, 4), "little") if zipped else size
-        try:
-            with gzip.open(self.path) if zipped else open(self.path, "rb") as file:
-                if stated > MOST_BYTES_IN_MEMORY:
-                    file.seek(MOST_BYTES_IN_MEMORY)
-                    if file.read(1):
-                        raise too_large(self.path, MOST_BYTES_IN_MEMORY)
-                    file.seek(0)
-                return read_at_most(file, MOST_BYTES_IN_MEMORY, self.path)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{self.path} is cut off or damaged ({error})") from None
+    def as_sample(self, *, whole_lines: bool = False) -> "Listing":
+        """The same list with only a sample of its lines, or else of its `sample`d rows."""
+        sample = Listing(self.path, self.root, self.encoding, self.join)
+        sample.is_sample, sample.text = True, self.text
+        sample.lines = self.text if whole_lines else self.text.sample
+        return sample
 
     def numbered_lines(self) -> Iterator[tuple[int, str]]:
         """The lines that are not blank, trimmed, with their numbers."""
-        trimmed = (line.strip(BLANK) for line in self.lines)
-        return ((number, line) for number, line in enumerate(trimmed, 1) if line)
+        return filter(itemgetter(1), enumerate(map(str.strip, self.lines, repeat(BLANK)), 1))
 
     def sample(self, rows: list[_T]) -> list[_T]:
         """All the rows or, for a sample, the first and last ones and some from in between."""
-        if not self.is_sample or len(rows) <= 2 * _SAMPLE:
+        if not self.is_sample or len(rows) <= 2 * SAMPLE_ROWS:
             return rows
-        return [*rows[:200], *rows[200 : -3 : len(rows) // _SAMPLE], *rows[-3:]]
+        return [*rows[:200], *rows[200 : -3 : len(rows) // SAMPLE_ROWS], *rows[-3:]]
 
     def beside(self, name: str) -> "Listing | None":
         """The list of this name in the same folder, gzipped or not."""
@@ -110,9 +95,10 @@ class Listing:
         return None
 
     def file(self, spelled: str) -> str | None:
-        """The file that this may mean, in any of the `folders`."""
+        """The file that this may mean, in any of the `folders`; of several, the first."""
         if not spelled.strip(BLANK):
             return None
+        spelled = split_files(spelled)[0] if self.join else spelled
         found = (self.find(spelled, folder) for folder in self.folders)
         return next((path for path in found if path and os.path.isfile(path)), None)
 
@@ -131,10 +117,6 @@ class Listing:
         warnings.warn(f"{self.path} {note}", stacklevel=2)
 
 
-def too_many(what: str) -> InputError:
-    return InputError(f"{what} holds more than {MOST_ITEMS:,} items, the most in a run; split it")
-
-
 def _readings(spelled: str, *, moved: bool) -> Iterator[str]:
     yield (trimmed := spelled.strip(BLANK))
     others = [spelled, trimmed.strip("\"'"), slashed := trimmed.strip('"').replace("\\", "/")]
@@ -148,7 +130,7 @@ def _readings(spelled: str, *, moved: bool) -> Iterator[str]:
     yield from (reading for reading in dict.fromkeys(others) if reading and reading != trimmed)
 
 
-def plainest(spelled: str, folder: str) -> str:
+def literal_path(spelled: str, folder: str) -> str:
     """The path to report for a listed file that is not there."""
     return _tidy(os.path.join(folder, on_disk(spelled.strip(BLANK))))
 

@@ -2,52 +2,61 @@
 
 import os
 import re
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
+from dataclasses import replace
+from itertools import chain, islice
 from typing import NamedTuple
 from warnings import catch_warnings
 
 from tfnmf.errors import InputError
 from tfnmf.inputs.entry import Entry
-from tfnmf.inputs.listing import MOST_ITEMS, Listing, absolute, plainest, too_many
+from tfnmf.inputs.joining import HOW_TO_JOIN, split_files
+from tfnmf.inputs.listing import Listing, literal_path
 from tfnmf.inputs.readers import ARCHIVES, Reader, reader_for
-
-__all__ = ["Contents", "absolute", "read_contents"]
+from tfnmf.inputs.text import WrongEncoding
 
 _CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gbk", "cp949")
 _URL = re.compile(r"\s*[a-z][a-z\d+]+://", re.I)
+# A file's name that has no other reading on disk.
+_PLAIN_NAME = re.compile(r"\w[ !#-&(-\[\]-~]*", re.ASCII)
 # So many paths choose the folder, or the second number if none of those exists.
 _VOTES = (200, 20_000)
-# A list of more characters is first tried on a sample of its rows.
-_LONG = 2**20
+# Where a list gives no sample of its rows, its first ones stand for all.
+_FIRST_ROWS = 50_000
 # Fewer missing files than this fail one by one.
 _MANY = 10
 _WAY_OUT = "if the list's paths start in another folder, name it with root="
 
 
 class Contents(NamedTuple):
-    """Entries with absolute paths, and the folders below which their names start."""
+    """Entries with absolute paths, to be read once, and the folders below which their names start.
 
-    entries: list[Entry]
+    sample: all of the entries, or of a list that `is_long` some thousands.
+    """
+
+    entries: Iterable[Entry]
     folders: tuple[str, ...]
+    sample: list[Entry]
+    is_long: bool
 
 
-def read_contents(path: str, root: str | None = None) -> Contents | None:
+def read_contents(path: str, root: str | None = None, join: bool = False) -> Contents | None:
     """What a list or an archive holds, or None if the file is neither."""
     try:
-        listing = Listing(path, root)
+        listing = Listing(path, root, join=join)
     except InputError:
         return None
     try:
         return _contents(listing)
-    except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
+    except WrongEncoding as error:
+        line = error.args[0]
     # A file does not say its code page, so accept one only if the names it spells exist.
     for encoding in _CODE_PAGES:
-        with suppress(UnicodeDecodeError):
-            if (found := _contents(Listing(path, root, encoding), lenient=True)) is None:
+        with suppress(WrongEncoding):
+            if (found := _contents(Listing(path, root, encoding, join), lenient=True)) is None:
                 continue
-            paths = [entry.path for entry in found.entries]
+            paths = [entry.path for entry in found.sample]
             doubtful = [p for p in paths if not p.removeprefix(found.folders[0]).isascii()]
             if 2 * sum(map(os.path.exists, doubtful)) >= len(doubtful):
                 if not doubtful:
@@ -59,36 +68,37 @@ def read_contents(path: str, root: str | None = None) -> Contents | None:
 def _contents(listing: Listing, *, lenient: bool = False) -> Contents | None:
     if (reader := reader_for(listing)) is None:
         return None
-    if reader not in ARCHIVES and sum(map(len, listing.lines)) > _LONG and not lenient:
-        _try_a_sample(reader, listing)
-    entries = list(islice(reader.entries(listing), MOST_ITEMS + 1))
-    if len(entries) > MOST_ITEMS:
-        raise too_many(listing.path)
-    if not entries and reader not in ARCHIVES:
+    has_sample = reader not in ARCHIVES and listing.text.is_long
+    spread = _sample_entries(reader, listing) if has_sample else []
+    entries = iter(reader.entries(listing))
+    # Taking the first entry lets the reader add its folders.
+    first = list(islice(entries, 1 if spread else _FIRST_ROWS))
+    if not first and reader not in ARCHIVES:
         raise InputError(f"{listing.path} lists no files")
-    folder = _likeliest_folder(listing, entries)
-    if not _locate(listing, entries, folder) and not lenient:
-        if len(entries) >= _MANY:
-            raise _none_found(listing, entries[0], f"its {len(entries):,} rows")
-        for entry in entries:
+    is_long = bool(spread) or len(first) == _FIRST_ROWS
+    sample = spread or ([replace(entry) for entry in first] if is_long else first)
+    folder = _likeliest_folder(listing, sample)
+    sample = list(_Locator(listing, folder, by_folder=False).locate(sample))
+    if not lenient and not any(not x.problem and os.path.exists(x.path) for x in sample):
+        if len(sample) >= _MANY or is_long:
+            where = "from all over it" if spread else "at its top"
+            rows = f"{len(sample):,} rows {where}" if is_long else f"its {len(sample):,} rows"
+            raise _none_found(listing, sample[0], rows)
+        for entry in sample:
             entry.problem = entry.problem or f"no such file; {_WAY_OUT}"
-    return Contents(entries, (listing.root or listing.folder, folder))
+    rest = _Locator(listing, folder, by_folder=True).locate(chain(first, entries))
+    folders = listing.root or listing.folder, folder
+    return Contents(rest if is_long else sample, folders, sample, is_long)
 
 
-def _try_a_sample(reader: Reader, listing: Listing) -> None:
-    """Refuse a long list of missing files before it is read whole."""
-    sample = Listing(listing.path, listing.root)
-    sample.is_sample = True
+def _sample_entries(reader: Reader, listing: Listing) -> list[Entry]:
+    """Empty if the list cannot be read without the lines in between."""
     # The lines of a JSON array cannot be thinned, but its reader thins its items.
-    for lines in (sample.sample(listing.lines), listing.lines)[: 1 + (listing.suffix == ".json")]:
-        sample.lines = lines
+    for whole_lines in (False, True)[: 1 + (listing.suffix == ".json")]:
         with suppress(InputError), catch_warnings(action="ignore"):
-            entries = list(reader.entries(sample))
-            break
-    else:
-        return
-    if entries and not _locate(sample, entries, _likeliest_folder(sample, entries)):
-        raise _none_found(listing, entries[0], f"{len(entries):,} rows from all over it")
+            sample = listing.as_sample(whole_lines=whole_lines)
+            return list(islice(reader.entries(sample), _FIRST_ROWS))
+    return []
 
 
 def _none_found(listing: Listing, first: Entry, rows: str) -> InputError:
@@ -109,15 +119,47 @@ def _likeliest_folder(listing: Listing, entries: list[Entry]) -> str:
     return listing.folders[0]
 
 
-def _locate(listing: Listing, entries: list[Entry], folder: str) -> bool:
-    """Make the paths absolute, and say whether any entry can be read."""
-    usable, spelled, found = False, "", None
-    for number, entry in enumerate(entries, 1):
-        if _URL.match(entry.path):
-            problem = f"is the address {entry.path}, and nothing is downloaded"
-            entries[number - 1] = entry = Entry.failure(f"item-{number}", problem, entry.columns)
-        if entry.path and entry.path != spelled:
-            spelled, found = entry.path, listing.find(entry.path, folder)
-        usable = usable or (not entry.problem and (not entry.path or found is not None))
-        entry.path = (found or plainest(spelled, folder)) if entry.path else listing.path
-    return usable
+class _Locator:
+    """Makes the paths of a list absolute.
+
+    by_folder: once a file has been found, take its neighbours to lie beside it, without looking.
+    """
+
+    def __init__(self, listing: Listing, folder: str, *, by_folder: bool) -> None:
+        self._listing, self._folder, self._by_folder = listing, folder, by_folder
+        self._real_folders: dict[str, str] = {}
+
+    def locate(self, entries: Iterable[Entry]) -> Iterator[Entry]:
+        spelled, path, problem = "", self._listing.path, ""
+        for number, entry in enumerate(entries, 1):
+            if "://" in entry.path and _URL.match(entry.path):
+                reason = f"is the address {entry.path}, and nothing is downloaded"
+                entry = Entry.failure(f"item-{number}", reason, entry.columns)
+            if entry.path != spelled:
+                spelled = entry.path
+                path, problem = self._find(spelled) if spelled else (self._listing.path, "")
+            entry.path, entry.problem = path, entry.problem or problem
+            if entry.others:
+                folder = os.path.dirname(path)
+                entry.others = tuple(
+                    os.path.relpath(self._find(x)[0], folder) for x in entry.others
+                )
+            yield entry
+
+    def _find(self, spelled: str) -> tuple[str, str]:
+        """The path, and what is wrong with it beyond being missing."""
+        cut = spelled.rfind("\\" if "\\" in spelled else "/") + 1
+        head, name = spelled[:cut], spelled[cut:]
+        is_plain = self._by_folder and name[-1:].isalnum() and _PLAIN_NAME.fullmatch(name)
+        if is_plain and (real := self._real_folders.get(head)):
+            return real + name, ""
+        if (found := self._listing.find(spelled, self._folder)) is None:
+            several = len(split_files(spelled)) > 1
+            return literal_path(
+                spelled, self._folder
+            ), f"names several files; {HOW_TO_JOIN}" * several
+        if is_plain and found.endswith(name):
+            if len(self._real_folders) > _FIRST_ROWS:
+                self._real_folders.clear()
+            self._real_folders[head] = found.removesuffix(name)
+        return found, ""

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 
 from tfnmf.inputs.entry import Entry
 from tfnmf.inputs.listing import on_disk
@@ -16,53 +16,70 @@ _FORBIDDEN = re.compile(r'[\0-\x1f<>:"|?*]' if os.name == "nt" else r"[\0-\x1f]"
 _ARCHIVE_SUFFIX = re.compile(r"(?<=[^/.])(\.tar)?\.\w+$", re.I)
 
 
-def name_under(path: str, folders: Iterable[str]) -> str:
-    """The path under the first folder that holds it, or else all of it without the first slash."""
-    for folder in folders:
-        if path.startswith(prefix := os.path.join(folder, "")):
-            return path.removeprefix(prefix).replace(os.sep, "/")
-    return os.path.splitdrive(path)[1].replace(os.sep, "/").lstrip("/")
+def name_start(path: str, prefixes: Iterable[str]) -> int:
+    """Where a file's name starts: below the first folder that holds it, or else below the root.
+
+    Each of `prefixes` is a folder with a separator at its end.
+    """
+    for prefix in prefixes:
+        if path.startswith(prefix):
+            return len(prefix)
+    return len(path) - len(os.path.splitdrive(path)[1].lstrip(os.sep + "/"))
 
 
-def tell_apart(names: dict[str, str]) -> None:
+def name_from(path: str, start: int) -> str:
+    return path[start:].replace(os.sep, "/")
+
+
+def name_starts_apart(paths: Sequence[str], starts: Sequence[int]) -> list[int]:
     """Files that would share a name keep as many of their folders as tell them apart."""
-    namesakes = defaultdict(list)
-    for path, name in names.items():
-        namesakes[name.casefold()].append(path)
-    for paths in namesakes.values():
-        if len(paths) > 1 and len({path.casefold() for path in paths}) > 1:
-            root = os.path.commonpath([os.path.dirname(path) for path in paths])
-            names.update({path: name_under(path, [root]) for path in paths})
+    namesakes, apart = defaultdict(list), list(starts)
+    for number, (path, start) in enumerate(zip(paths, starts, strict=True)):
+        namesakes[name_from(path, start).casefold()].append(number)
+    for numbers in namesakes.values():
+        if len({paths[n].casefold() for n in numbers}) > 1:
+            root = os.path.commonpath([os.path.dirname(paths[n]) for n in numbers])
+            for number in numbers:
+                apart[number] = name_start(paths[number], [os.path.join(root, "")])
+    return apart
 
 
 def part_of(entry: Entry) -> str:
     """What tells an entry from the others of its file, such as `a/1.flac` or `2.5-4s`."""
-    member = on_disk(entry.member.name) if entry.member else ""
-    return "@".join(filter(None, [member, *_excerpt(entry)]))
+    if not (entry.member or entry.others):
+        return _excerpt(entry)
+    whole = on_disk(entry.member.name) if entry.member else "+" + "+".join(entry.others)
+    return "@".join(filter(None, [whole, _excerpt(entry)]))
 
 
-def item_name(file_name: str, entry: Entry) -> str:
+def item_name(file_name: str, entry: Entry, part: str) -> str:
     name = file_name
     if entry.member:
         # The archive's own name may be taken, if the output goes into its folder.
         folder = _ARCHIVE_SUFFIX.sub("", name)
-        name = f"{folder}{'_members' * (folder == name)}/{_inside(on_disk(entry.member.name))}"
-    return _shorten("@".join([name, *_excerpt(entry)]))
+        name = f"{folder}{'_members' * (folder == name)}/{_safe_path(on_disk(entry.member.name))}"
+        part = _excerpt(entry)
+    elif entry.others:
+        name, part = f"{name}@{1 + len(entry.others)}-files", _excerpt(entry)
+    name = f"{name}@{part}" if part else name
+    return name if len(name) <= _LONGEST_NAME and name.isascii() else _shorten(name)
 
 
-def _excerpt(entry: Entry) -> Iterator[str]:
+def _excerpt(entry: Entry) -> str:
+    times = ""
     if entry.start or (entry.duration and not entry.rounding):
         end = "end" if entry.duration is None else f"{_seconds(entry.start + entry.duration)}s"
-        yield f"{_seconds(entry.start)}-{end}"
-    if entry.channels:
-        yield "ch" + "+".join(map(str, entry.channels))
+        times = f"{_seconds(entry.start)}-{end}"
+    if not entry.channels:
+        return times
+    return f"{times}{'@' * bool(times)}ch{'+'.join(map(str, entry.channels))}"
 
 
 def _seconds(value: float) -> str:
     return f"{value:.6f}".rstrip("0").rstrip(".")
 
 
-def _inside(member: str) -> str:
+def _safe_path(member: str) -> str:
     parts = re.split(r"[/\\]", _FORBIDDEN.sub("_", member))
     name = "/".join(p if p.strip(". ") else "_" * len(p) for p in parts if p not in ("", "."))
     if len(os.fsencode(name)) > _LONGEST_MEMBER:
@@ -71,8 +88,6 @@ def _inside(member: str) -> str:
 
 
 def _shorten(name: str) -> str:
-    if name.isascii() and len(name) <= _LONGEST_NAME:
-        return name
     return "/".join(
         part if len(os.fsencode(part)) <= _LONGEST_NAME else f"{part[:50]}~{short_hash(part)}"
         for part in name.split("/")

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 from tfnmf.audio.containers.data import Seekable
-from tfnmf.inputs.listing import GZIP
+from tfnmf.inputs.text import GZIP
 
 # Members that lie within so many bytes of each other can be read in any order at no cost.
 WINDOW_BYTES = 24 * 2**20
@@ -128,12 +128,12 @@ class _GzipBlocks(Sequential):
                 at, block = at + len(raw) - len(rest), block + more
                 if len(block) == _BLOCK:
                     number += 1
-                    self._note(number, at, inflater)
+                    self._add_checkpoint(number, at, inflater)
                     yield block
                     block = b""
         yield block
 
-    def _note(self, number: int, at: int, inflater: Any) -> None:
+    def _add_checkpoint(self, number: int, at: int, inflater: Any) -> None:
         if number % self._spacing == 0:
             self._checkpoints[number] = (at, inflater.copy())
         if len(self._checkpoints) > _MOST_CHECKPOINTS:

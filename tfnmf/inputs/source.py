@@ -12,6 +12,7 @@ from tfnmf.audio import AudioFile
 from tfnmf.audio.containers.data import Data
 from tfnmf.errors import InputError
 from tfnmf.inputs.entry import Bytes, Member
+from tfnmf.inputs.joining import JoinedFile
 from tfnmf.inputs.manifests import read_contents
 from tfnmf.inputs.sequential import WINDOW_BYTES
 
@@ -34,6 +35,7 @@ class Source:
             file's length, rounded; a file that is longer by less than this is used whole.
         channels: which channels are used, if not all.
         problem: why it cannot be opened, where its list already shows that.
+        others: the files that hold its further channels, relative to the folder of `path`.
     """
 
     path: str
@@ -46,6 +48,13 @@ class Source:
     channels: tuple[int, ...] = ()
     member: Member | None = None
     problem: str = ""
+    others: tuple[str, ...] = ()
+
+    @property
+    def files(self) -> list[str]:
+        """`path`, and the absolute paths of the `others`."""
+        folder = os.path.dirname(self.path)
+        return [self.path, *(os.path.normpath(os.path.join(folder, x)) for x in self.others)]
 
     @property
     def key(self) -> str:
@@ -58,6 +67,8 @@ class Source:
         A column whose name is `taken` is called `list_` and that name.
         """
         found: dict[str, Any] = {"member": self.member.name} if self.member else {}
+        if self.others:
+            found["joined"] = "|".join(self.files)
         if self.start or self.duration:
             found |= {"start": self.start, "duration": self.duration}
         if self.channels:
@@ -73,10 +84,7 @@ class Source:
     def open(self) -> AudioFile:
         if self.problem:
             raise InputError(f"{self.key}: {self.problem}")
-        data = (
-            self.member.data(self.path, self.key) if self.member else Data.of(self.path, self.key)
-        )
-        file = AudioFile(data, start=self.start, channels=self.channels)
+        file = self._open_from_start()
         if self.duration is None:
             return file
         seconds = file.samples / file.sample_rate
@@ -89,15 +97,22 @@ class Source:
         file.stop_after(self.duration)
         return file
 
+    def _open_from_start(self) -> AudioFile:
+        if self.others:
+            files = [AudioFile(path, start=self.start) for path in self.files]
+            return JoinedFile(files, self.key, self.channels)
+        read = self.member.data if self.member else Data.of
+        return AudioFile(read(self.path, self.key), start=self.start, channels=self.channels)
+
     def stamp(self) -> list[int]:
         """Numbers that change when the item's audio may have. Empty for a missing file."""
         if self.member and self.member.stamp:
             return self.member.stamp
         try:
-            status = os.stat(self.path)
+            statuses = list(map(os.stat, self.files))
         except OSError:
             return []
-        return [status.st_size, status.st_mtime_ns]
+        return [number for status in statuses for number in (status.st_size, status.st_mtime_ns)]
 
     def is_source_of(self, info: Mapping[str, Any]) -> bool:
         """Whether the factors with this `info` come from the audio that this item has now."""
@@ -117,6 +132,7 @@ class Source:
         info: dict[str, Any] = {"source": self.path, "name": self.name}
         item = {name: getattr(self, name) for name in ("start", "duration", "part", "rounding")}
         item |= {"channels": list(self.channels), "member": self.member and self.member.name}
+        item["others"] = list(self.others)
         if item := {name: value for name, value in item.items() if value}:
             info["item"] = item
         return info
@@ -124,7 +140,7 @@ class Source:
     @classmethod
     def from_info(cls, info: Mapping[str, Any]) -> "Source":
         item = dict(info.get("item", {}))
-        item["channels"] = tuple(item.get("channels", ()))
+        item |= {name: tuple(item.get(name, ())) for name in ("channels", "others")}
         item["member"] = _MemberByName(item["member"]) if "member" in item else None
         return cls(info["source"], info.get("name", ""), **item)
 

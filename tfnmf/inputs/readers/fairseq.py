@@ -24,13 +24,15 @@ def recognises(listing: Listing) -> bool:
 
 
 def entries(listing: Listing) -> Iterator[Entry]:
-    (_, folder), *rows = listing.numbered_lines()
+    rows = listing.numbered_lines()
+    _, folder = next(rows)
     if not listing.root:
         listing.may_start_above()
         stated = (str(absolute(os.path.join(start, folder))) for start in listing.folders)
         listing.folders = [*dict.fromkeys(stated), listing.folder]
     stem = os.path.basename(listing.path).removesuffix(".gz").rpartition(".")[0]
     beside = {column: listing.beside(stem + suffix) for suffix, column in _COLUMNS.items()}
-    labels = {column: x.lines for column, x in beside.items() if x and len(x.lines) >= len(rows)}
-    for count, (_, line) in enumerate(rows):
-        yield Entry(line.split("\t")[0], {column: x[count] for column, x in labels.items()})
+    count = sum(1 for _ in listing.numbered_lines()) - 1 if any(beside.values()) else 0
+    labels = {column: iter(x.lines) for column, x in beside.items() if x and x.text.count >= count}
+    for _, line in rows:
+        yield Entry(line.split("\t")[0], {column: next(x) for column, x in labels.items()})

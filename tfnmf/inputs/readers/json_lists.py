@@ -3,12 +3,14 @@
 import json
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 from tfnmf.audio.formats import named_like_audio
 from tfnmf.inputs.entry import Entry
 from tfnmf.inputs.listing import Listing
-from tfnmf.inputs.readers.records import Record, from_records, path_column
+from tfnmf.inputs.readers.records import Record, from_records, holds_files, path_column
+from tfnmf.packed import in_blocks
 
 SUFFIXES = (".json", ".jsonl", ".ndjson", ".manifest")
 _SPACE = re.compile(r"\s*")
@@ -24,7 +26,8 @@ def entries(listing: Listing) -> Iterator[Entry]:
 
 def records(listing: Listing) -> Iterator[Record]:
     for number, value in _values(listing):
-        if (items := _items(value)) is None:
+        is_row = listing.join and isinstance(value, dict) and any(map(holds_files, value.values()))
+        if is_row or (items := _items(value)) is None:
             yield f"line {number}", _record(value)
         else:
             for count, item in enumerate(listing.sample(items), 1):
@@ -39,8 +42,9 @@ def _items(value: Any) -> list[Any] | None:
     """The records in a value that is not one itself."""
     if not isinstance(value, dict):
         return value if isinstance(value, list) else None
-    files = (isinstance(inner, str) and named_like_audio(inner) for inner in value.values())
-    if not value or "id" in value or any(files) or path_column(list(value)) is not None:
+    if not value or "id" in value or path_column(tuple(value)) is not None:
+        return None
+    if any(isinstance(inner, str) and named_like_audio(inner) for inner in value.values()):
         return None
     if all(isinstance(inner, dict) for inner in value.values()):
         return [{"id": name, **inner} for name, inner in value.items()]
@@ -49,20 +53,31 @@ def _items(value: Any) -> list[Any] | None:
 
 
 def _values(listing: Listing) -> Iterator[tuple[int, Any]]:
-    lines = ((n, line) for n, line in listing.numbered_lines() if not line.startswith(("#", "//")))
-    for count, (number, line) in enumerate(lines):
+    lines = (pair for pair in listing.numbered_lines() if not pair[1].startswith(("#", "//")))
+    for number, line in islice(lines, 1):
         try:
             yield number, json.loads(line)
         except (ValueError, RecursionError):
-            if count:
-                raise listing.error(number, "is not one JSON value") from None
-            yield from _spread_out(listing, number)
+            yield from _multiline_values(listing, number)
             return
+    for block in in_blocks(lines):
+        yield from _line_values(listing, block)
 
 
-def _spread_out(listing: Listing, number: int) -> Iterator[tuple[int, Any]]:
+def _line_values(listing: Listing, lines: list[tuple[int, str]]) -> list[tuple[int, Any]]:
+    """Lines are parsed together, which is twice as fast, and alone only to find a bad one."""
+    numbers, texts = zip(*lines, strict=True)
+    try:
+        return list(zip(numbers, json.loads(f"[{','.join(texts)}]"), strict=True))
+    except (ValueError, RecursionError):
+        if len(lines) == 1:
+            raise listing.error(numbers[0], "is not one JSON value") from None
+    return [pair for line in lines for pair in _line_values(listing, [line])]
+
+
+def _multiline_values(listing: Listing, number: int) -> Iterator[tuple[int, Any]]:
     """Values that take several lines each, from line `number` on."""
-    text, at, first = "\n".join(listing.lines[number - 1 :]).strip(), 0, number
+    text, at, first = "\n".join(islice(listing.lines, number - 1, None)).strip(), 0, number
     while at < len(text):
         try:
             value, end = json.JSONDecoder().raw_decode(text, at)

@@ -30,10 +30,12 @@ def recognises(listing: Listing) -> bool:
 def entries(listing: Listing) -> Iterator[Entry]:
     listing.may_start_above()
     segments = listing.beside("segments") if listing.name in ("wav.scp", "segments") else None
-    tables = {column: _table(listing.beside(name)) for name, column in _COLUMNS.items()}
+    beside = {column: listing.beside(name) for name, column in _COLUMNS.items()}
+    filled = {column: x for column, x in beside.items() if x and any(x.numbered_lines())}
+    tables = {column: _Lookup(x) for column, x in filled.items() if not listing.is_sample}
 
     def columns(name: str) -> dict[str, Any]:
-        return {"id": name} | {column: x.get(name, "") for column, x in tables.items() if x}
+        return {"id": name} | {column: x.get(name) for column, x in tables.items()}
 
     if segments is None:
         for name, spelled in _pairs(listing):
@@ -41,7 +43,7 @@ def entries(listing: Listing) -> Iterator[Entry]:
         return
     if not (recordings := _table(listing.beside("wav.scp"))):
         raise InputError(f"{segments.path} lists Kaldi's segments, and needs wav.scp beside it")
-    for number, line in listing.sample(list(segments.numbered_lines())):
+    for number, line in (segments.as_sample() if listing.is_sample else segments).numbered_lines():
         name, recording, start, duration, channels = _segment(segments, number, line)
         own = columns(name) | {"recording": recording}
         if not recordings.get(recording):
@@ -63,6 +65,24 @@ def _pairs(listing: Listing) -> Iterator[tuple[str, str]]:
 
 def _table(listing: Listing | None) -> dict[str, str]:
     return dict(_pairs(listing)) if listing else {}
+
+
+class _Lookup:
+    """A table that is read as far as it is asked. In Kaldi's sorted order, it holds one row."""
+
+    def __init__(self, listing: Listing) -> None:
+        self._listing, self._rows = listing, _pairs(listing)
+        self._last = ("", "")
+        self._whole: dict[str, str] | None = None
+
+    def get(self, name: str) -> str:
+        if self._whole is None:
+            if self._last[0] != name:
+                self._last = next((row for row in self._rows if row[0] == name), ("", ""))
+            if self._last[0] == name:
+                return self._last[1]
+            self._whole = _table(self._listing)
+        return self._whole.get(name, "")
 
 
 def _segment(

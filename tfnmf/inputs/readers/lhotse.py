@@ -21,7 +21,7 @@ _STRUCTURE = {
 def recognises(listing: Listing) -> bool:
     _, first = next(json_lists.records(listing), ("", {}))
     marks = {"sources", "supervisions", "tracks", "recording_id"}
-    return "id" in first and bool(marks & set(first)) and path_column(list(first)) is None
+    return "id" in first and bool(marks & set(first)) and path_column(tuple(first)) is None
 
 
 def entries(listing: Listing) -> Iterator[Entry]:
@@ -34,7 +34,8 @@ def entries(listing: Listing) -> Iterator[Entry]:
                 recording = recordings.get(record["recording_id"])
             else:
                 recording = record if "sources" in record else record.get("recording")
-            yield from _entries(listing, record, recording)
+            found = _entries(listing, record, recording)
+            yield from _join(list(found)) if listing.join else found
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             if isinstance(error, InputError | UnicodeError):
                 raise
@@ -81,6 +82,18 @@ def _entries(listing: Listing, record: Mapping[str, Any], recording: Any) -> Ite
         if not whole:
             entry.start, entry.duration = start, duration
         yield entry
+
+
+def _join(entries: list[Entry]) -> list[Entry]:
+    """A recording's files as one entry."""
+    first, *others = entries
+    if failed := [entry for entry in entries if entry.problem]:
+        return failed[:1]
+    if others and any(entry.channels or entry.member for entry in entries):
+        problem = "takes only a part of one of its files, and only whole files are joined"
+        return [Entry.failure(str(first.columns["id"]), problem, first.columns)]
+    first.others = tuple(entry.path for entry in others)
+    return [first]
 
 
 def _problem(record: Mapping[str, Any], recording: Any) -> str:

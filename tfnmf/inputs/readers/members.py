@@ -11,7 +11,8 @@ from typing import Any
 from tfnmf.audio.formats import has_audio_magic, named_like_audio
 from tfnmf.inputs.entry import Entry, Member
 from tfnmf.inputs.hidden import is_hidden, may_be_wanted, warn_of_hidden
-from tfnmf.inputs.listing import MOST_ITEMS, Listing, too_many
+from tfnmf.inputs.listing import Listing
+from tfnmf.inputs.text import MOST_ITEMS, too_many
 
 MOST_LABEL_BYTES = 2**16
 _LABELS = re.compile(r"\.(json|txt|text|transcript|cls|cls2|label)$", re.I)

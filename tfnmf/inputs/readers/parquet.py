@@ -20,10 +20,11 @@ from tfnmf.audio.containers.data import MOST_BYTES_IN_MEMORY, Data, too_large
 from tfnmf.audio.formats import has_audio_magic, named_like_audio
 from tfnmf.errors import InputError
 from tfnmf.inputs.entry import Entry, Member
-from tfnmf.inputs.listing import MOST_ITEMS, Listing, too_many
+from tfnmf.inputs.listing import Listing
 from tfnmf.inputs.readers.members import MOST_LABEL_BYTES
 from tfnmf.inputs.readers.records import from_records, path_column
 from tfnmf.inputs.sequential import Sequential
+from tfnmf.inputs.text import MOST_ITEMS, too_many
 
 SUFFIXES = (".parquet", ".pq")
 _BATCH_BYTES = 2**20
@@ -111,7 +112,7 @@ def _open_table(path: str) -> Iterator[Any]:
         # With a buffer, pyarrow reads a page at a time, and not a whole group of rows.
         with open(path, "rb") as raw:
             yield pyarrow.parquet.ParquetFile(raw, buffer_size=_BATCH_BYTES, pre_buffer=False)
-    except (pyarrow.ArrowException, OSError) as error:
+    except (pyarrow.ArrowException, OSError, KeyError, UnicodeError) as error:
         raise InputError(f"{path}: a Parquet table, cut off or damaged ({error})") from None
 
 
@@ -146,7 +147,7 @@ def _holds_audio(file: Any, name: str) -> bool:
     for cell in cells:
         if data := _audio_bytes(cell):
             named = isinstance(cell, dict) and named_like_audio(cell.get("path") or "")
-            return named or has_audio_magic(data[:16]) or path_column([name]) is not None
+            return named or has_audio_magic(data[:16]) or path_column((name,)) is not None
     return False
 
 
@@ -165,13 +166,13 @@ def _records(file: Any, leaves: list[str]) -> Iterator[dict[str, Any]]:
         yield from ({} for _ in range(file.metadata.num_rows))
         return
     for batch in file.iter_batches(1024, columns=leaves, use_threads=False):
-        yield from map(_plain, batch.to_pylist())
+        yield from map(_as_json, batch.to_pylist())
 
 
-def _plain(value: Any) -> Any:
+def _as_json(value: Any) -> Any:
     """As JSON can hold it: dates and decimals become text."""
     if isinstance(value, dict):
-        return {name: _plain(inner) for name, inner in value.items()}
+        return {name: _as_json(inner) for name, inner in value.items()}
     if isinstance(value, list | tuple):
-        return list(map(_plain, value))
+        return list(map(_as_json, value))
     return value if isinstance(value, str | int | float | None) else str(value)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 from tfnmf.audio.formats import named_like_audio
 from tfnmf.errors import InputError
 from tfnmf.inputs.entry import Bytes, Entry
+from tfnmf.inputs.joining import HOW_TO_JOIN, split_files
 from tfnmf.inputs.listing import BLANK, Listing
 
-# Where it stands, as in "line 3", and its fields.
-Record = tuple[str, Mapping[str, Any]]
+# Where it stands, as in "line 3", and its fields, which become the entry's columns.
+Record = tuple[str, dict[str, Any]]
 
 # Each in order of preference, without case, spaces or underscores.
 _PATHS = (
@@ -43,21 +44,32 @@ class _Layout(NamedTuple):
     start: _Time | None
     end: _Time | None
     duration: _Time | None
+    has_times: bool
 
 
 @lru_cache(256)
-def _plain(name: str) -> str:
+def _normalize_title(name: str) -> str:
     return re.sub(rf'[{BLANK}_\-#"()\[\]]', "", name).lower()
 
 
-def path_column(names: Sequence[str]) -> int | None:
-    plain = list(map(_plain, names))
-    return next((plain.index(name) for name in _PATHS if name in plain), None)
+@lru_cache(64)
+def path_column(names: tuple[str, ...]) -> int | None:
+    titles = list(map(_normalize_title, names))
+    return next((titles.index(name) for name in _PATHS if name in titles), None)
+
+
+def holds_files(value: Any) -> bool:
+    """Whether a field names one audio file or several."""
+    names = value if isinstance(value, list) else [value]
+    return bool(names) and all(
+        isinstance(name, str) and named_like_audio(split_files(name)[0].strip(BLANK))
+        for name in names
+    )
 
 
 @lru_cache(64)
 def _layout(names: tuple[str, ...]) -> _Layout:
-    fields = {_plain(name): name for name in reversed(names)}
+    fields = {_normalize_title(name): name for name in reversed(names)}
 
     def time(titles: Sequence[str]) -> _Time | None:
         for title in titles:
@@ -71,7 +83,8 @@ def _layout(names: tuple[str, ...]) -> _Layout:
     start = time(_STARTS)
     end = time(_ENDS if ends_there else _ENDS[:-1])
     column = path_column(names)
-    return _Layout(None if column is None else names[column], start, end, time(_DURATIONS))
+    times = start, end, time(_DURATIONS)
+    return _Layout(None if column is None else names[column], *times, any(times))
 
 
 def from_records(
@@ -117,17 +130,42 @@ def _vote(row: "_Row") -> str | None:
 
 
 class _Row:
-    def __init__(self, listing: Listing, where: str, fields: Mapping[str, Any], path: str | None):
-        self.listing, self.where, self.fields = listing, where, dict(fields)
-        found: Any = {}
+    __slots__ = ("fields", "layout", "listing", "others", "path", "where")
+
+    def __init__(self, listing: Listing, where: str, fields: dict[str, Any], path: str | None):
+        self.listing, self.where, self.fields = listing, where, fields
+        found = self._pop_path(path)
         while isinstance(found, dict):  # as in {"audio": {"path": …}}
             self.fields = {name: x for name, x in found.items() if x is not None} | self.fields
-            self.layout = _layout(tuple(self.fields))
-            field = next((x for x in (path, self.layout.path) if x is not None), None)
-            found = self.fields.pop(self._only_file() if field is None else field, None)
-        if not isinstance(found, str) or not found.strip(BLANK) or "\0" in found:
+            found = self._pop_path(path)
+        self.others: tuple[str, ...] = ()
+        if isinstance(found, list) and found:
+            found, *others = found
+            self.others = tuple(map(self._checked_path, others))
+        self.path = self._checked_path(found)
+
+    def _pop_path(self, field: str | None) -> Any:
+        """Take the file, or the list of files, out of the fields."""
+        fields = self.fields
+        self.layout = _layout(tuple(fields))
+        field = self.layout.path if field is None else field
+        if self.listing.join:
+            files = {
+                name: split_files(x) if isinstance(x, str) else x
+                for name, x in fields.items()
+                if holds_files(x)
+            }
+            # Beside a column of several files, another holds something else, such as a target.
+            names = [field] if field in files and len(files[field]) > 1 else list(files)
+            if names and (field is None or field in files):
+                self.fields = {name: x for name, x in fields.items() if name not in names}
+                return [file for name in names for file in files[name]]
+        return fields.pop(self._only_file() if field is None else field, None)
+
+    def _checked_path(self, path: Any) -> str:
+        if not isinstance(path, str) or not path.strip(BLANK) or "\0" in path:
             raise self._error('needs a path: {"path": "a.wav"}')
-        self.path = found
+        return path
 
     def _only_file(self) -> str:
         files = [
@@ -135,7 +173,8 @@ class _Row:
         ]
         if len(files) > 1:
             raise self._error(
-                f"has several files ({', '.join(files)}); name the one to read `path`"
+                f"has several files ({', '.join(files)}); name the one to read `path`, "
+                f"or {HOW_TO_JOIN}"
             )
         return files[0] if files else ""
 
@@ -145,14 +184,21 @@ class _Row:
     def seconds(self, time: _Time | None, per_second: float | None = None) -> float | None:
         """None if the field is empty, and NaN if it holds something other than a time."""
         value = time and self.fields.get(time.field)
-        if time is None or (text := str(value).strip(BLANK).lower()) in _EMPTY:
+        if time is None or value is None:
             return None
-        if clock := _CLOCK.fullmatch(text := text.replace(",", ".")):
-            return 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + float(clock[3])
         try:
-            number = float(text)
-        except ValueError:
-            return math.nan
+            number = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError, OverflowError):
+            number = math.nan
+        if math.isnan(number):
+            if (text := str(value).strip(BLANK).lower().replace(",", ".")) in _EMPTY:
+                return None
+            if clock := _CLOCK.fullmatch(text):
+                return 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + float(clock[3])
+            try:
+                number = float(text)
+            except ValueError:
+                return math.nan
         if time.per_second is None or per_second is None:
             return number / self._rate()
         return number / time.per_second / per_second
@@ -163,20 +209,20 @@ class _Row:
         return header.sample_rate if header else 16000
 
     def entry(self, meaning: str) -> Entry:
-        if sliced := _SLICE.fullmatch(self.path.strip(BLANK)):
+        if ":" in self.path and (sliced := _SLICE.fullmatch(self.path.strip(BLANK))):
             return self._slice_entry(sliced[1], int(sliced[2]), int(sliced[3]))
-        layout, entry = self.layout, Entry(self.path, self.fields)
-        if meaning == "history" or not any(layout[1:]):
+        layout, entry = self.layout, Entry(self.path, self.fields, others=self.others)
+        if meaning == "history" or not layout.has_times:
             return entry
         unit = None if meaning == "samples" else 1
-        start, end = self.seconds(layout.start, unit), self.seconds(layout.end, unit)
-        duration = self.seconds(layout.duration, 1)
+        start = layout.start and self.seconds(layout.start, unit)
+        end = layout.end and self.seconds(layout.end, unit)
+        duration = layout.duration and self.seconds(layout.duration, 1)
         if start is None and end is None:
             if layout.duration and duration is not None and 0 < duration < 2**32:
                 entry.duration, entry.rounding = duration, self._rounding(layout.duration)
                 del self.fields[layout.duration.field]
             return entry
-        given = [time.field for time in layout[1:] if time and time.field in self.fields]
         start = start or 0.0
         if end is not None and end != -1:
             duration = round(end - start, 9)
@@ -184,16 +230,19 @@ class _Row:
             duration = None  # NeMo and Kaldi mean "to the end".
         if 0 <= start < 2**32 and (duration is None or 0 < duration < 2**32):
             entry.start, entry.duration = start, duration
-            entry.columns = {name: x for name, x in self.fields.items() if name not in given}
+            for time in filter(None, layout[1:4]):
+                self.fields.pop(time.field, None)
             return entry
+        given = [time.field for time in layout[1:4] if time and time.field in self.fields]
         times = ", ".join(f"{name} {self.fields[name]!r}" for name in given)
         problem = f"has no segment of {self.path} that can be used: {times}"
         return Entry.failure(self.where.replace(" ", "-"), problem, self.fields)
 
     def _rounding(self, time: _Time) -> float:
         """A length in whole seconds may be a second off."""
-        whole = time.per_second == 1 and not re.search("[.,]", str(self.fields[time.field]))
-        return 1.0 if whole else _LEAST_ROUNDING
+        value = self.fields[time.field]
+        is_exact = isinstance(value, float) or "." in str(value) or "," in str(value)
+        return _LEAST_ROUNDING if is_exact or time.per_second != 1 else 1.0
 
     def _slice_entry(self, path: str, offset: int, length: int) -> Entry:
         """fairseq's `path:offset:length`, in bytes of a zip file or in samples of a recording."""

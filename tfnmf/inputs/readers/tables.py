@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
@@ -10,6 +11,7 @@ from typing import NamedTuple
 from tfnmf.audio.formats import named_like_audio
 from tfnmf.errors import InputError
 from tfnmf.inputs.entry import Entry
+from tfnmf.inputs.joining import HOW_TO_JOIN, split_files
 from tfnmf.inputs.listing import BLANK, Listing
 from tfnmf.inputs.readers.records import Record, from_records, path_column
 
@@ -19,6 +21,7 @@ _DELIMITERS = ("\t", ",", ";", "|")
 _UNQUOTED = ("\t", "|")
 _HEADER_WITHIN = 20
 _MOST_LINES_IN_A_ROW = 100
+_MOST_LINES_IN_A_CELL = 100_000
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"')
 
 
@@ -42,9 +45,9 @@ def entries(listing: Listing) -> Iterable[Entry]:
         del top[min(top)]
     shape = _by_title(listing, top) or _by_files(listing, top) or _by_suffix(top)
     if shape is None:
-        return _plain(listing, min(top, default=0), titled=True)
+        return _path_lines(listing, min(top, default=0), titled=True)
     if len(shape.header) == 1:
-        return _plain(listing, shape.first, titled=False)
+        return _path_lines(listing, shape.first, titled=False)
     names = _names(shape.header, shape.column + 1)
     return from_records(listing, _records(listing, shape), names[shape.column])
 
@@ -63,7 +66,7 @@ def _by_title(listing: Listing, top: dict[int, str]) -> _Shape | None:
     shapes = [
         _Shape(number + 1, mark, column, row)
         for number, mark, row in rows
-        if (column := path_column(row)) is not None and not listing.file(row[column])
+        if (column := path_column(tuple(row))) is not None and not listing.file(row[column])
     ]
     return min(shapes, key=lambda shape: (shape.first, -len(shape.header)), default=None)
 
@@ -76,12 +79,13 @@ def _by_files(listing: Listing, top: dict[int, str]) -> _Shape | None:
         rows = {number: _split(line, mark) for number, line in top.items()}
         for number, row in rows.items():
             found = [column for column, cell in enumerate(row) if listing.file(cell)]
-            if len({row[column] for column in found}) > 1:
+            if len({row[column] for column in found}) > 1 and not listing.join:
                 raise InputError(
-                    f"{listing.path} has several columns of files; name the one to read `path`"
+                    f"{listing.path} has several columns of files; name the one to read `path`, "
+                    f"or {HOW_TO_JOIN}"
                 )
             if found and len(row) > 1:
-                return _around(rows, number, mark, found[0])
+                return _shape_around(rows, number, mark, found[0])
     return None
 
 
@@ -96,11 +100,11 @@ def _by_suffix(top: dict[int, str]) -> _Shape | None:
         for number, row in rows.items():
             found = [n for n, cell in enumerate(row) if named_like_audio(cell.strip(BLANK + '"'))]
             if len(found) == 1 < len(row):
-                return _around(rows, number, mark, found[0])
+                return _shape_around(rows, number, mark, found[0])
     return None
 
 
-def _around(rows: dict[int, list[str]], known: int, mark: str, column: int) -> _Shape:
+def _shape_around(rows: dict[int, list[str]], known: int, mark: str, column: int) -> _Shape:
     """The table that has a file in line `known`: where it begins, and the header above that."""
     files = (n for n, row in rows.items() if column < len(row) and _has_suffix(row[column]))
     first = min(known, next(files, known))
@@ -132,11 +136,10 @@ def _records(listing: Listing, shape: _Shape) -> Iterator[Record]:
         if column >= len(row) or not row[column].strip(BLANK):
             text = "".join(row).strip(BLANK + ",;")
             skipped += [number] if text and not text.startswith("#") else []
-        elif not _is_comment(listing, row[column]):
+        elif row[column][0].isalnum() or not _is_comment(listing, row[column]):
             extra = len(row) > len(names)
-            fields = dict(
-                zip(_names(shape.header, len(row)) if extra else names, row, strict=False)
-            )
+            # zip is a third slower with a keyword.
+            fields = dict(zip(_names(shape.header, len(row)) if extra else names, row))  # noqa: B905
             for name in untitled:  # Spreadsheets add empty columns.
                 if fields.get(name) == "":
                     del fields[name]
@@ -148,27 +151,29 @@ def _records(listing: Listing, shape: _Shape) -> Iterator[Record]:
 def _unquoted_rows(listing: Listing, shape: _Shape) -> Iterator[tuple[int, list[str]]]:
     """Quotes are taken off only where a program must have put them."""
     all_quoted = any(title.startswith('"') for title in shape.header)
-    at = shape.first
-    while at < len(listing.lines):
-        line = listing.lines[at]
+    lines, number, ahead = islice(listing.lines, shape.first, None), shape.first, deque[str]()
+    while (line := ahead.popleft() if ahead else next(lines, None)) is not None:
         row, count = line.split(shape.mark), 1
-        if line.count('"') % 2 and (broken := _broken_row(listing.lines, at, shape)):
+        if is_open := line.count('"') % 2:
+            ahead += islice(lines, _MOST_LINES_IN_A_ROW - 1 - len(ahead))
+        if is_open and (broken := _multiline_row([line, *ahead], shape)):
             row, count = broken
+            for _ in range(count - 1):
+                ahead.popleft()
         elif '"' in line:
             for column, cell in enumerate(row):
                 if (found := _QUOTED.fullmatch(cell)) and (all_quoted or '""' in found[1]):
                     row[column] = found[1].replace('""', '"')
-        yield at + 1, row
-        at += count
+        yield number + 1, row
+        number += count
 
 
-def _broken_row(lines: list[str], at: int, shape: _Shape) -> tuple[list[str], int] | None:
+def _multiline_row(lines: list[str], shape: _Shape) -> tuple[list[str], int] | None:
     """A row whose quoted cell holds line breaks, as pandas writes it, and its count of lines."""
     width = len(shape.header)
-    following = (line + "\n" for line in lines[at : at + _MOST_LINES_IN_A_ROW])
-    reader = csv.reader(following, delimiter=shape.mark, strict=True)
+    reader = csv.reader((line + "\n" for line in lines), delimiter=shape.mark, strict=True)
     with suppress(csv.Error):
-        row, taken = next(reader), lines[at : at + reader.line_num]
+        row, taken = next(reader), lines[: reader.line_num]
         if len(taken) > 1 and len(row) == width == 1 + "".join(taken).count(shape.mark):
             return row, len(taken)
     return None
@@ -176,21 +181,28 @@ def _broken_row(lines: list[str], at: int, shape: _Shape) -> tuple[list[str], in
 
 def _quoted_rows(listing: Listing, shape: _Shape) -> Iterator[tuple[int, list[str]]]:
     """A cell may hold line breaks, but never the rows below it."""
-    lines = (line + "\n" for line in islice(listing.lines, shape.first, None))
-    reader, first = csv.reader(lines, delimiter=shape.mark, skipinitialspace=True), shape.first
+    taken: list[str] = []
+
+    def lines() -> Iterator[str]:
+        for line in islice(listing.lines, shape.first, None):
+            taken.append(line)
+            if len(taken) > _MOST_LINES_IN_A_CELL:
+                raise csv.Error
+            yield line + "\n"
+
+    first = shape.first
     try:
-        for row in reader:
-            taken = listing.lines[first : shape.first + reader.line_num]
-            if "\n" in "".join(row) and _swallows(listing, shape, taken, row):
+        for row in csv.reader(lines(), delimiter=shape.mark, skipinitialspace=True):
+            if "\n" in "".join(row) and _swallows_rows(listing, shape, taken, row):
                 raise csv.Error
             yield first + 1, row
             first += len(taken)
+            taken.clear()
     except csv.Error:
-        start = listing.lines[first][:60]
-        raise listing.error(first + 1, f"has an unclosed quote: {start!r}") from None
+        raise listing.error(first + 1, f"has an unclosed quote: {taken[0][:60]!r}") from None
 
 
-def _swallows(listing: Listing, shape: _Shape, lines: list[str], row: list[str]) -> bool:
+def _swallows_rows(listing: Listing, shape: _Shape, lines: list[str], row: list[str]) -> bool:
     path = "".join(row[shape.column : shape.column + 1])
     if "\n" in path:
         return not listing.file(path) or path.endswith("\n")
@@ -203,7 +215,7 @@ def _is_comment(listing: Listing, entry: str) -> bool:
     return entry.lstrip(BLANK).startswith(("#", "```")) and not listing.file(entry)
 
 
-def _plain(listing: Listing, first: int, *, titled: bool) -> Iterator[Entry]:
+def _path_lines(listing: Listing, first: int, *, titled: bool) -> Iterator[Entry]:
     """A path a line. Lines at the top that are neither files nor named like one are a title."""
     for line in islice(listing.lines, first, None):
         if not line.strip(BLANK + ',;"'):
@@ -214,4 +226,8 @@ def _plain(listing: Listing, first: int, *, titled: bool) -> Iterator[Entry]:
         entry = line if bare != line and listing.file(line) else bare
         titled = titled and not _has_suffix(entry) and not listing.find(entry, listing.folders[0])
         if not titled and not _is_comment(listing, entry):
-            yield Entry(entry)
+            if listing.join:
+                entry, *others = split_files(entry)
+                yield Entry(entry, others=tuple(others))
+            else:
+                yield Entry(entry)
