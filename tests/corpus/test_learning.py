@@ -61,7 +61,7 @@ def test_a_run_that_was_cut_short_ends_as_a_whole_one(
 ):
     monkeypatch.setattr(job, "_POOL_BYTES", pool_bytes)
     options = {"stft": STFT(256, 64), "passes": 3, "batch_frames": 60}
-    updates, update, decoded = [], DictionaryLearner.update, frames.FrameStream._decoded
+    updates, update, decoded = [], DictionaryLearner.update, frames.FrameStream._decode
     limit, files = [None], []
 
     def counted(learner, V):
@@ -77,7 +77,7 @@ def test_a_run_that_was_cut_short_ends_as_a_whole_one(
     with pytest.raises(KeyboardInterrupt):
         learn(music, model, **options, checkpoint=out)
     limit[0] = None
-    monkeypatch.setattr(frames.FrameStream, "_decoded", lambda *x: files.append(x) or decoded(*x))
+    monkeypatch.setattr(frames.FrameStream, "_decode", lambda *x: files.append(x) or decoded(*x))
     resumed = learn(music, model, **options, checkpoint=out)
     assert len(updates) == total
     assert len(files) < 3 * 6
