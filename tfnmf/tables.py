@@ -28,7 +28,10 @@ def write_table(
         with open(partial, "w", newline="", encoding="utf-8", errors="backslashreplace") as file:
             writer = csv.writer(file)
             writer.writerow(map(_as_text, names))
-            writer.writerows([_as_text(row.get(name)) for name in names] for row in rows)
+            writer.writerows(
+                [_as_text(x) if isinstance(x, str) else x for x in map(row.get, names)]
+                for row in rows
+            )
         with suppress(FileNotFoundError, PermissionError):
             beside.unlink()
 
@@ -38,11 +41,9 @@ def is_formula(text: str) -> bool:
     return text.startswith(_FORMULA_STARTS) and not _SIGNED_NUMBER.fullmatch(text)
 
 
-def as_written(cell: str | None, value: Any = None) -> Any:
-    """What `write_table` was given for a cell: `value`, if the cell is still that, or else text."""
-    if cell == str(_as_text(value)) and value is not None:
-        return value
-    return cell[1:] if cell and cell[0] == "'" and cell[1:].startswith(_FORMULA_STARTS) else cell
+def as_written(cell: str) -> str:
+    """The text that `write_table` was given for a cell."""
+    return cell[1:] if cell[:1] == "'" and cell.startswith(_FORMULA_STARTS, 1) else cell
 
 
 @contextmanager

@@ -103,14 +103,16 @@ def too_long(item: Item, budgets: Budget) -> InputError:
     )
 
 
+def window_size(on_gpu: bool) -> int:
+    """How many neighbouring files are sorted into batches together."""
+    return _BATCHES_IN_A_WINDOW * _MOST_FILES[on_gpu]
+
+
 def make_batches(
     items: Sequence[Item], budget: Budget, *, on_gpu: bool, most_files: int
 ) -> Iterator[Batch]:
     """Longest first, so that the run ends on small batches and trouble with memory shows early."""
-    most_files, window = (
-        min(most_files, _MOST_FILES[on_gpu]),
-        _BATCHES_IN_A_WINDOW * _MOST_FILES[on_gpu],
-    )
+    most_files = min(most_files, _MOST_FILES[on_gpu])
 
     def takes(batch: list[Item], item: Item) -> bool:
         longest, size = batch[0], len(batch) + 1
@@ -122,7 +124,7 @@ def make_batches(
             and size <= budget.holds(longest)
         )
 
-    for part in neighbours([item.source for item in items], window):
+    for part in neighbours([item.source for item in items], window_size(on_gpu)):
         batches: list[list[Item]] = []
         for item in sorted(items[part], key=lambda x: (x.stft.sample_rate, x.planes, -x.frames)):
             if batches and takes(batches[-1], item):

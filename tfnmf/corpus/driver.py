@@ -1,27 +1,36 @@
-"""One run of a job: find what is missing, batch it, hand it to workers, keep the tables."""
+"""One run of a job: find what is missing, batch it, hand it to workers, keep the tables.
+
+Inputs pass through in windows, so neither the wait nor the memory follows a corpus's size.
+"""
 
 import time
-import zlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from os import fsencode
+from itertools import islice
 
-from tfnmf.corpus.batching import Batch, Item, make_batches, read_headers, too_long
+import numpy as np
+
+from tfnmf.corpus.batching import Batch, Item, make_batches, read_headers, too_long, window_size
 from tfnmf.corpus.jobs.base import Job
 from tfnmf.corpus.progress import Progress
-from tfnmf.corpus.results import RETRY, Row, Summary, duration
+from tfnmf.corpus.results import RETRY, Row, RowLog, Summary, duration
 from tfnmf.corpus.runs import Run
 from tfnmf.errors import InputError
 from tfnmf.inputs import PathLike, Source
-from tfnmf.runners.base import BatchResult, Runner, WorkerFactory, WorkerPool
+from tfnmf.inputs.source_list import SourcesByKey, shard_members
+from tfnmf.packed import in_blocks
+from tfnmf.runners.base import BatchResult, Budget, Runner, Slot, WorkerFactory, WorkerPool
 from tfnmf.runners.local import LocalRunner
 from tfnmf.runners.scheduling import Scheduler
 from tfnmf.signals import sigterm_as_interrupt
 
+# A corpus of up to so many files is measured whole before the work starts. Of a larger one, only
+# the first few are, and the others as the work goes on.
+_MEASURED_WHOLE, _FIRST_WINDOW = 2048, 256
 # The tables are written whole. Waiting for a share of new rows keeps the cost of each constant.
 _TABLES_EVERY_SECONDS = 60.0
 _LEAST_NEW_SHARE = 0.1
@@ -50,97 +59,148 @@ def run_job(job: Job, how: Logistics) -> Summary:
     """Do what the job's folder lacks. The job is to be `with_folder_settings` already."""
     began = time.monotonic()
     job.check()
-    job, sources = job.found([job.output, *how.exclude])
-    index, count = how.shard
-    # By name and not by position, so that a corpus may grow between two shards' starts.
-    mine = [source for source in sources if zlib.crc32(fsencode(source.name)) % count == index]
-    if not how.overwrite:
-        job.check_folder()
-    make_workers, run = how.runner._prepare(len(mine)), Run(job.output)
-    with run.join(partial(job.claim, how.overwrite)), Progress(how.progress) as shown:
-        driver = _Driver(job, run, shown, sources)
-        missing = driver.skip_finished(mine)
-        skipped = len(driver.rows)
-        try:
-            driver.work(missing, make_workers)
-        except BaseException:
-            with suppress(OSError):  # a full disk is what may have stopped the run
-                driver.write_tables()
-            raise
-        run.write_last(partial(driver.write_tables, is_last=True))
-    rows = [driver.rows[source.key] for source in mine]
-    return Summary(rows, skipped, time.monotonic() - began, stages=dict(driver.stages))
+    with Progress(how.progress) as shown:
+        with shown.waiting("Finding the inputs"):
+            job, sources = job.found([job.output, *how.exclude])
+            mine = shard_members(sources, *how.shard)
+        if not how.overwrite:
+            job.check_folder()
+        make_workers, run = how.runner._prepare(len(mine)), Run(job.output)
+        with run.join(partial(job.claim, how.overwrite)):
+            driver = _Driver(job, run, shown, sources, mine)
+            try:
+                driver.work(make_workers)
+                run.write_last(partial(driver.write_tables, is_last=True))
+            except BaseException:
+                with suppress(OSError):  # a full disk is what may have stopped the run
+                    driver.write_tables()
+                raise
+    seconds = time.monotonic() - began
+    return Summary(driver.rows, driver.skipped, seconds, stages=dict(driver.stages))
 
 
 class _Driver:
-    def __init__(self, job: Job, run: Run, progress: Progress, sources: Sequence[Source]) -> None:
-        self.rows: dict[str, Row] = {}
-        self.stages: Counter[str] = Counter()
+    """`mine` are the positions in `sources` of this run's shard."""
+
+    def __init__(
+        self, job: Job, run: Run, progress: Progress, sources: Sequence[Source], mine: np.ndarray
+    ) -> None:
         self._job, self._run, self._progress = job, run, progress
-        self._sources = {source.key: source for source in sources}
-        self._retries: list[Item] = []
+        self._sources, self._by_key = sources, SourcesByKey(sources)
+        self.rows, self.skipped, self.stages = RowLog(self._by_key), 0, Counter[str]()
+        # Items wait in `_window` for a batch, or in `_solo` for a device to themselves.
+        self._window: list[Item] = []
+        self._solo: list[Item] = []
+        self._upcoming, self._unread = self._missing_items(mine), len(mine)
+        self._files, self._audio_seconds = 0, 0.0
+        self._retired: set[str] = set()
         self._writer = ThreadPoolExecutor(1)
         self._writing: Future[None] | None = None
         self._written_at, self._new, self._in_tables = time.monotonic(), 0, 0
 
-    def skip_finished(self, sources: list[Source]) -> list[Source]:
-        """Note the rows of finished sources, and return the others."""
-        found = list(map(self._job.look_up, sources))
-        self._keep([row for _, row in found if row])
-        self._in_tables, self._new = len(self.rows), 0
-        return [source for source, row in found if row is None]
-
-    def work(self, sources: list[Source], make_workers: WorkerFactory) -> None:
-        found = list(read_headers(sources, self._job.measure))
-        self._record([row for row in found if isinstance(row, Row)])
-        if items := [item for item in found if isinstance(item, Item)]:
-            cells = sum(item.cells for item in items)
-            with (
-                self._writer,
-                make_workers(self._job, len(items), cells, self._progress) as workers,
-            ):
-                self._share_out(items, workers)
-
-    def _share_out(self, items: list[Item], workers: WorkerPool) -> None:
-        job, shared, solo, refused = self._job, [], [], []
-        budget = max(slot.budget for slot in workers.slots).share(workers.depth)
-        most = max(slot.budget for slot in workers.solo_slots)
-        for item in items:
-            if not most.holds(item):
-                refused.append(Row.failure(item.source, too_long(item, most)))
-            elif not budget.holds(item) or item.device_bytes > _MOST_SHARED_BYTES[workers.on_gpu]:
-                solo.append(item)
-            else:
-                shared.append(item)
-        self._record(refused)
-        if not shared and not solo:
+    def work(self, make_workers: WorkerFactory) -> None:
+        with self._progress.waiting(self._describe_search):
+            count = _FIRST_WINDOW if self._unread > _MEASURED_WHOLE else None
+            self._window = list(islice(self._upcoming, count))
+        if not self._window:
             return
-        files, seconds = len(shared + solo), sum(item.seconds for item in shared + solo)
+        files = self._files + self._unread
+        cells = files * sum(item.cells for item in self._window) // len(self._window)
+        with self._writer, make_workers(self._job, files, cells, self._progress) as workers:
+            self._share_out(workers)
+
+    def _describe_search(self) -> str:
+        noun = self._job.noun
+        return f"Looking for work: {self.skipped} {noun}s are finished, {self._unread} unchecked"
+
+    def _missing_items(self, positions: np.ndarray) -> Iterator[Item]:
+        """Keeps the rows of finished and unreadable sources on its way."""
+        for block in in_blocks(map(int, positions)):
+            found = [self._job.look_up(self._sources[position]) for position in block]
+            finished = [row for _, row in found if row]
+            self._keep(finished)
+            self.skipped += len(finished)
+            self._in_tables += len(finished)
+            headers = list(read_headers([x for x, row in found if not row], self._job.measure))
+            self._record([row for row in headers if isinstance(row, Row)])
+            items = [item for item in headers if isinstance(item, Item)]
+            self._unread -= len(block)
+            self._count(items)
+            yield from items
+
+    def _count(self, items: list[Item], sign: int = 1) -> None:
+        self._files += sign * len(items)
+        self._audio_seconds += sign * sum(item.seconds for item in items)
+        self._progress.expect(*self._estimate())
+        self._progress.advance(0, 0)
+
+    def _estimate(self) -> tuple[int, float]:
+        """The files to fit and their seconds, if the unread ones are like the others."""
+        files = self._files + self._unread
+        return files, self._audio_seconds * files / max(1, self._files)
+
+    def _share_out(self, workers: WorkerPool) -> None:
+        self._window = self._refuse_too_long(self._window, workers)
+        files, seconds = self._estimate()
+        if not files:
+            return
+        job, about = self._job, "about " * bool(self._unread)
         self._progress.say(
             f"Fitting {job.plan.model.name} to {files} {job.noun}{'s' * (files != 1)} "
-            f"({duration(seconds)}) on {workers.description}"
+            f"({about}{duration(seconds)}) on {workers.description}"
         )
         self._progress.start(files, seconds)
+        while self._window or self._read_ahead(_FIRST_WINDOW, workers):
+            self._schedule(self._batches(workers), workers.slots, workers.depth, workers)
+            while solo := self._solo:  # Those that run short of memory come back once.
+                self._solo = []
+                self._schedule(([item] for item in solo), workers.solo_slots, 1, workers)
+
+    def _schedule(
+        self, batches: Iterator[Batch], slots: list[Slot], depth: int, workers: WorkerPool
+    ) -> None:
+        working = [slot for slot in slots if slot.name not in self._retired]
+        with Scheduler(working, workers.expected, self._progress.say) as scheduler:
+            scheduler.run(batches, depth, self._report)
+        self._retired |= set(scheduler.retired)
+
+    def _batches(self, workers: WorkerPool) -> Iterator[Batch]:
+        """Until the inputs end, or a window's worth of items waits to be done alone."""
+        on_gpu, most = workers.on_gpu, window_size(workers.on_gpu)
+        budget = max(slot.budget for slot in workers.slots).share(workers.depth)
         # Some for workers yet to come; on a GPU, several each, so that the stages overlap.
-        turns = min(len(workers.slots), 4 * workers.expected) * (
-            workers.depth if workers.on_gpu else 1
-        )
-        each = -(-len(shared) // turns) if job.batched else 1
-        batches = list(make_batches(shared, budget, on_gpu=workers.on_gpu, most_files=each))
-        with Scheduler(workers.slots, workers.expected, self._progress.say) as scheduler:
-            scheduler.run(batches, workers.depth, self._report)
-        slots = [slot for slot in workers.solo_slots if slot.name not in scheduler.retired]
-        with Scheduler(slots, workers.expected, self._progress.say) as scheduler:
-            scheduler.run([[item] for item in solo], 1, self._report)
-            scheduler.run([[item] for item in self._retries], 1, self._report)
+        turns = min(len(workers.slots), 4 * workers.expected) * (workers.depth if on_gpu else 1)
+        while len(self._solo) < most and (self._window or self._read_ahead(most, workers)):
+            window, self._window = self._window, []
+            shared = [item for item in window if _can_share(item, budget, on_gpu)]
+            self._solo += [item for item in window if not _can_share(item, budget, on_gpu)]
+            each = -(-(len(shared) + self._unread) // turns) if self._job.batched else 1
+            for batch in make_batches(shared, budget, on_gpu=on_gpu, most_files=each):
+                yield batch
+                # The next window is read a little at a time, so that no worker waits for it.
+                self._read_ahead(min(2 * len(batch), most - len(self._window)), workers)
+
+    def _read_ahead(self, count: int, workers: WorkerPool) -> bool:
+        """Add so many items to the window. False if there were no more."""
+        items = list(islice(self._upcoming, max(0, count)))
+        self._window += self._refuse_too_long(items, workers)
+        return bool(items)
+
+    def _refuse_too_long(self, items: list[Item], workers: WorkerPool) -> list[Item]:
+        """Gives the others."""
+        most = max(slot.budget for slot in workers.solo_slots)
+        if refused := [item for item in items if not most.holds(item)]:
+            self._record([Row.failure(item.source, too_long(item, most)) for item in refused])
+            self._count(refused, -1)
+        return [item for item in items if most.holds(item)]
 
     def _keep(self, rows: list[Row]) -> None:
-        self.rows |= {row.key: row for row in rows}
-        self._job.keep(self._run.name, rows, self._sources)
-        self._new += len(rows)
+        self.rows.extend(rows)
+        self._job.keep(self._run.name, rows, self._by_key)
 
     def _record(self, rows: list[Row]) -> None:
         self._keep(rows)
+        self._new += len(rows)
         for row in rows:
             self._progress.note(row)
 
@@ -148,7 +208,7 @@ class _Driver:
         died = "its worker died repeatedly, perhaps killed for lack of memory"
         rows = done.results if done else [Row.failure(x.source, died) for x in batch]
         again = {row.key for row in rows if row.status == RETRY}
-        self._retries += [replace(x, is_retry=True) for x in batch if x.source.key in again]
+        self._solo += [replace(x, is_retry=True) for x in batch if x.source.key in again]
         batch = [item for item in batch if item.source.key not in again]
         self._record([row for row in rows if row.status != RETRY])
         self.stages.update(done.seconds if done else {})
@@ -163,12 +223,15 @@ class _Driver:
 
     def _write_meanwhile(self) -> None:
         """Beside the work. What goes wrong here is met again at the end."""
-        self._in_tables = len(self._job.write_tables(self._sources, alone=False))
+        self._in_tables = len(self._job.write_tables(self._by_key, alone=False))
 
     def write_tables(self, is_last: bool = False) -> None:
-        records = self._job.write_tables(self._sources, alone=self._run.is_alone())
-        for key, row in self.rows.items():
-            if row.fit_seconds is None and (seconds := records.get(key, {}).get("fit_seconds")):
-                self.rows[key] = replace(row, fit_seconds=seconds)
-        if is_last:
-            self._job.finish(list(records.values()))
+        with self._progress.waiting("Writing the tables"):
+            records = self._job.write_tables(self._by_key, alone=self._run.is_alone())
+            if is_last:
+                self.rows.add_fit_seconds(records if self.skipped else ())
+                self._job.finish(records)
+
+
+def _can_share(item: Item, budget: Budget, on_gpu: bool) -> bool:
+    return budget.holds(item) > 0 and item.device_bytes <= _MOST_SHARED_BYTES[on_gpu]

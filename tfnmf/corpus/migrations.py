@@ -133,7 +133,7 @@ def _rows(path: Path) -> Iterator[dict[str, str]]:
     if path.is_file():
         with long_cells(), open(path, newline="", encoding="utf-8-sig", errors="replace") as file:
             for row in csv.DictReader(file):
-                yield {name: as_written(cell) for name, cell in row.items()}
+                yield {k: as_written(x) if isinstance(x, str) else x for k, x in row.items()}
 
 
 def _with_numbers(row: dict[str, str]) -> Record:

@@ -1,12 +1,17 @@
 """What a run gives back: a row an input, and their summary."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from array import array
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
+from operator import attrgetter, itemgetter
 from typing import Any
 
 from tfnmf.errors import InputError
 from tfnmf.inputs import FACTORS_SUFFIX, Source
 from tfnmf.inputs.source import item_key
+from tfnmf.inputs.source_list import SourcesByKey
+from tfnmf.packed import PackedList, sort_packed
 
 RETRY = "retry"
 """The status by which a worker asks for another attempt. No table ever shows it."""
@@ -63,7 +68,48 @@ class Row:
         return cls.of(source, "failed", error=" ".join(reason.split()))
 
 
-_OWN_COLUMNS = frozenset(field.name for field in fields(Row))
+_OWN_COLUMNS = tuple(field.name for field in fields(Row))
+_values = attrgetter(*_OWN_COLUMNS)
+
+
+class RowLog:
+    """A run's rows, packed. They come in any order, and are given in that of the inputs."""
+
+    def __init__(self, inputs: SourcesByKey) -> None:
+        self._inputs = inputs
+        self._rows = PackedList[tuple[Any, tuple[Any, ...]]]()
+        self._fit_seconds = array("d", [math.nan]) * len(inputs)
+
+    def extend(self, rows: Iterable[Row]) -> None:
+        self._rows.extend((self._inputs.position(row.key), _values(row)) for row in rows)
+
+    def add_fit_seconds(self, records: Iterable[Mapping[str, Any]]) -> None:
+        """Only the index knows how long an earlier run took for a file."""
+        for record in records:
+            position = self._inputs.position(item_key(record["path"], record.get("part", "")))
+            if position is not None and record["fit_seconds"]:
+                self._fit_seconds[position] = record["fit_seconds"]
+
+    def __iter__(self) -> Iterator[Row]:
+        for position, values in sort_packed(self._rows, itemgetter(0)):
+            named = dict(zip(_OWN_COLUMNS, values, strict=True))
+            if named["fit_seconds"] is None and self._fit_seconds[position] > 0:
+                named["fit_seconds"] = self._fit_seconds[position]
+            yield Row(**named)
+
+
+class _RowsField:
+    """A field that takes any rows and gives a list. A million of them are unpacked only if read."""
+
+    def __set__(self, summary: "Summary", rows: Iterable[Row]) -> None:
+        vars(summary)["_rows"] = rows
+
+    def __get__(self, summary: "Summary | None", kind: object = None) -> list[Row]:
+        if summary is None:
+            raise AttributeError("the field has no default")
+        if not isinstance(rows := vars(summary)["_rows"], list):
+            rows = vars(summary)["_rows"] = list(rows)
+        return rows
 
 
 @dataclass(frozen=True)
@@ -73,25 +119,31 @@ class Summary:
     stages: the seconds that its workers spent reading, fitting and writing.
     """
 
-    rows: list[Row]
-    skipped: int
-    seconds: float
+    rows: _RowsField = _RowsField()
+    skipped: int  # type: ignore[misc]
+    seconds: float  # type: ignore[misc]
     stages: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+
+    def iter_rows(self) -> Iterator[Row]:
+        """The `rows`, without holding them all."""
+        return iter(vars(self)["_rows"])
 
     @property
     def failed(self) -> list[Row]:
-        return [row for row in self.rows if row.status == "failed"]
+        return [row for row in self.iter_rows() if row.status == "failed"]
 
     def __repr__(self) -> str:
-        failed = len(self.failed)
+        count, failed, audio = 0, 0, 0.0
+        for row in self.iter_rows():
+            count, failed = count + 1, failed + (row.status == "failed")
+            audio += row.seconds or 0
         earlier = f" ({self.skipped} from an earlier run)" if self.skipped else ""
-        audio = sum(row.seconds or 0 for row in self.rows)
         pace = ""
         if len(self.stages) > 1:
             name, seconds = max(self.stages.items(), key=lambda stage: stage[1])
             pace = f"; {name} set the pace ({seconds / sum(self.stages.values()):.0%} of the work)"
         return (
-            f"{len(self.rows) - failed} ok{earlier}, {failed} failed; "
+            f"{count - failed} ok{earlier}, {failed} failed; "
             f"{duration(audio)} of audio; took {duration(self.seconds)}{pace}"
         )
 

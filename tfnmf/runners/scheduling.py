@@ -1,8 +1,9 @@
 """Handing batches to workers, wherever they run, and surviving their deaths and their devices'."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from itertools import islice
 from typing import Any
 
 from tfnmf.runners.base import Batch, BatchResult, Budget, DeviceFailed, Slot, Worker, WorkerDied
@@ -32,25 +33,34 @@ class Scheduler:
         for worker in (*self._workers.values(), *self._idle):
             worker.close()
 
-    def run(self, batches: Sequence[Batch], depth: int, report: Report) -> None:
+    def run(self, batches: Iterable[Batch], depth: int, report: Report) -> None:
         """Run every batch, `depth` at a time on each worker, and report each one's results.
+
+        Batches are asked for only a little ahead of the workers.
 
         A dead worker's batches are tried again at the end, one at a time and halved at each
         further death, until the item that kills workers stands alone. Its result is None.
         """
-        suspects = deque(self._drain(deque(batches), depth, report))
+        suspects = deque(self._drain(deque(), iter(batches), depth, report))
         while suspects:
-            for batch in self._drain(suspects, 1, report):
+            for batch in self._drain(suspects, iter(()), 1, report):
                 if len(batch) > 1:
                     suspects += (batch[: len(batch) // 2], batch[len(batch) // 2 :])
                 else:
                     report(batch, None)
 
-    def _drain(self, queue: deque[Batch], depth: int, report: Report) -> list[Batch]:
-        """Empty the queue, and return the batches whose worker died."""
+    def _drain(
+        self, queue: deque[Batch], more: Iterator[Batch], depth: int, report: Report
+    ) -> list[Batch]:
+        """Empty the queue and `more`, and return the batches whose worker died."""
         running: dict[Future[BatchResult], tuple[int, Worker, Batch]] = {}
         lost = []
-        while queue or running:
+        while True:
+            # Enough to fill twice as many workers, which a cluster may be about to add.
+            ahead = 2 * depth * max(self._expected, len(self._workers))
+            queue += islice(more, max(0, ahead - len(queue)))
+            if not queue and not running:
+                return lost
             ready, starting = self._start_workers(len(queue) + len(running)) if queue else ({}, [])
             loads = Counter(number for number, _, _ in running.values())
             budgets = {number: budget.share(depth) for number, budget in ready.items()}
@@ -81,7 +91,6 @@ class Scheduler:
                     queue.extendleft(running.pop(key)[2] for key in reversed(held))
                     self._retire(number, str(error))
                 running.pop(future, None)
-        return lost
 
     def _start_workers(self, batches: int) -> tuple[dict[int, Budget], list[int]]:
         """Start the workers that are wanted. Gives the ready ones' budgets, and the others."""
