@@ -1,6 +1,7 @@
 """Separate a track and score the stems against the true ones."""
 
 import math
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -40,6 +41,20 @@ def pooled(track: Track, pools: Mapping[str, list[str]]) -> Track:
     """The track with one true stem for each pool."""
     stems = {k: torch.stack([track.stems[name] for name in v]).sum(0) for k, v in pools.items()}
     return replace(track, stems=stems)
+
+
+def without_mixture_sar(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """One track's rows, with no SAR where the estimate is the mixture, which has no artifacts.
+
+    An empty stem is scored as the mixture, and a stem beside only empty ones is the mixture.
+    """
+    filled = Counter(row["grouping"] for row in rows if row["stem"] != EMPTY)
+    return [
+        row | {name: math.nan for name in ("sar", "museval_sar") if name in row}
+        if row["stem"] == EMPTY or filled[row["grouping"]] == 1
+        else row
+        for row in rows
+    ]
 
 
 class Scorer:

@@ -18,8 +18,8 @@ TRACK_COLUMNS = (
 )
 _MOST_SOURCES_SHOWN = 12
 # Published figures are medians over the tracks.
-_MEDIANS = MEASURES["museval"]
-_LEGEND = {
+MEDIANS = MEASURES["museval"]
+GROUPINGS = {
     "blind": "grouped without the true stems",
     "dictionary": "grouped by dictionaries learned beforehand",
     "score": "grouped by the notes of a score",
@@ -52,7 +52,7 @@ def means(scores: list[Row], columns: list[str]) -> list[Row]:
 def _average(rows: list[Row], column: str) -> float:
     if not (known := [row for row in rows if not math.isnan(row[column])]):
         return math.nan
-    if column not in _MEDIANS:
+    if column not in MEDIANS:
         return fmean(row[column] for row in known)
     names = {row["source"] for row in known}
     return fmean(median(row[column] for row in known if row["source"] == name) for name in names)
@@ -76,7 +76,7 @@ def as_text(summary: list[Row], columns: list[str]) -> str:
         head = f"{row['grouping']:<11}{row['source']:<{width}}"
         lines.append(head + "".join(f"{cell:>9}" for cell in cells))
     groupings = dict.fromkeys(row["grouping"] for row in summary)
-    medians = " v4 is museval's: each source's median, and their mean." * (_MEDIANS[0] in columns)
+    medians = " v4 is museval's: each source's median, and their mean." * (MEDIANS[0] in columns)
     return "\n".join(
-        [*lines, f"Means in dB.{medians}", *(f"{name}: {_LEGEND[name]}" for name in groupings)]
+        [*lines, f"Means in dB.{medians}", *(f"{name}: {GROUPINGS[name]}" for name in groupings)]
     )

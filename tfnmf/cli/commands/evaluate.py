@@ -5,9 +5,14 @@ from statistics import fmean
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.cli.requests import check_all_apply, logistics_of, request_of
 from tfnmf.corpus.driver import run_job
+from tfnmf.corpus.jobs.base import Record
 from tfnmf.corpus.jobs.evaluate import Evaluate
 from tfnmf.evaluation import tables
+from tfnmf.evaluation.scoring import EMPTY
+from tfnmf.files import digest
 from tfnmf.inputs import absolute
+
+_OF_THE_FIT = ("cost", "parameters", "seconds", "components")
 
 
 def make_job(call: Call) -> Evaluate:
@@ -25,9 +30,9 @@ def run(call: Call) -> Outcome:
     job, how = make_job(call), logistics_of(call)
     summary = run_job(job, how)
     tracks, scores = job.records(job.found([job.output, *how.exclude])[1])
-    means, failed = tables.means(scores, job.columns), len(summary.failed)
+    failed = len(summary.failed)
     if scores and not call.sweep_folder:
-        call.say(tables.as_text(means, job.columns))
+        call.say(tables.as_text(tables.means(scores, job.columns), job.columns))
     earlier = f" ({summary.skipped} by an earlier run)" * bool(summary.skipped)
     call.say(
         f"{len(summary.rows) - failed} of {len(summary.rows)} tracks scored{earlier}; "
@@ -36,9 +41,21 @@ def run(call: Call) -> Outcome:
     call.print_failures(summary.failed)
     if not scores:
         return Outcome(failed)
-    done = [track for track in tracks if track["status"] == "ok"]
-    overall = [row for row in means if row["source"] == tables.ALL]
+    return _outcome(job, [track for track in tracks if track["status"] == "ok"], scores, failed)
+
+
+def _outcome(job: Evaluate, tracks: list[Record], scores: list[Record], failed: int) -> Outcome:
+    """The job's row in a sweep."""
+    overall = [row for row in tables.means(scores, job.columns) if row["source"] == tables.ALL]
     found = {f"{row['grouping']}_{name}": row[name] for row in overall for name in job.columns}
-    found |= {name: fmean(x[name] for x in done) for name in ("cost", "parameters", "seconds")}
+    found |= {name: fmean(track[name] for track in tracks) for name in _OF_THE_FIT}
+    for grouping in (row["grouping"] for row in overall):
+        empty = {x["track"] for x in scores if (x["grouping"], x["stem"]) == (grouping, EMPTY)}
+        found[f"{grouping}_empty_tracks"] = len(empty)
     best = "si_sdr_improvement" if "si_sdr" in job.columns else job.columns[0]
-    return Outcome(failed, found, f"{overall[0]['grouping']}_{best}")
+    fits = {track["track"]: {name: track[name] for name in _OF_THE_FIT} for track in tracks}
+    plan = job.plan  # A cost is that of one divergence, on one spectrogram of the same audio.
+    audio = [job.span, plan.route.name, list(fits)]
+    units = digest({"beta": plan.model.beta, "stft": plan.framing.settings(), "audio": audio})
+    rows = [row | fits[row["track"]] for row in scores]
+    return Outcome(failed, found, f"{overall[0]['grouping']}_{best}", units=units, rows=rows)

@@ -1,12 +1,12 @@
 """The jobs of a sweep: each is checked here, and run by Hydra's launcher in its own folder."""
 
-import hashlib
 import json
 import os
 import re
 import tempfile
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
@@ -17,8 +17,10 @@ from tfnmf.cli.commands import load_command
 from tfnmf.cli.compose import Composer
 from tfnmf.cli.messages import complain, describe
 from tfnmf.cli.requests import logistics_of
+from tfnmf.cli.sweeps.folders import JobFolders, folder_name, job_of
+from tfnmf.cli.sweeps.measures import EXPENSES, find_score, ranked_by
 from tfnmf.cli.sweeps.plugins import make_launcher, plugin_config
-from tfnmf.cli.sweeps.ranking import JobResult
+from tfnmf.cli.sweeps.results import JobResult, flat_settings
 from tfnmf.engine import Model
 from tfnmf.errors import InputError
 from tfnmf.files import atomic_path
@@ -27,7 +29,6 @@ from tfnmf.runners.devices import visible_cards
 from tfnmf.runners.local import LocalRunner
 
 MAX_JOBS = 10_000
-_LONGEST_FOLDER_NAME = 120
 
 Point = dict[str, str]
 """The value of each key that varies."""
@@ -45,10 +46,13 @@ class JobRunner:
 
     def prepare(self, point: Point) -> JobResult:
         """A job with its call, or else with the reason why it cannot run."""
-        result = JobResult(_folder_name(point), point)
+        result = JobResult(folder_name(point), point)
         try:
             call = self.configs.call(self._words(point), self.root / result.folder)
-            load_command(call.command).make_job(call).check()
+            job = job_of(call)
+            job.check()
+            if asked := call.settings.get("rank_by"):
+                find_score(asked, [*getattr(job, "score_names", ()), *EXPENSES])
             runner = logistics_of(call).runner
             # Elsewhere, each job tries its own: a cluster's login node has no GPU.
             if (
@@ -57,7 +61,7 @@ class JobRunner:
                 and self._is_local(point)
             ):
                 visible_cards(runner.device)
-            result.call = call
+            result.call, result.settings = call, flat_settings(job.settings)
         except InputError as error:
             result.error = str(error)
         return result
@@ -67,6 +71,7 @@ class JobRunner:
         runnable = [result for result in results if result.call]
         if not runnable:
             return
+        self._folders.assign(runnable)
         first, self.launched = self.launched, self.launched + len(runnable)
         calls = {n: result.call for n, result in enumerate(runnable, first) if result.call}
         with tempfile.TemporaryDirectory(prefix=".sweep-", dir=self.root) as outcomes:
@@ -86,19 +91,16 @@ class JobRunner:
                 for number, result in enumerate(runnable, first):
                     task.collect(number, result)
 
+    @cached_property
+    def _folders(self) -> JobFolders:
+        return JobFolders(self.root)
+
     def _is_local(self, point: Point) -> bool:
         launcher = self.configs.compose(self._words(point)).hydra.launcher["_target_"]
         return re.search("basic|joblib", launcher) is not None
 
     def _words(self, point: Point) -> list[str]:
         return [*self.shared, *(f"{key}={value}" for key, value in point.items())]
-
-
-def _folder_name(point: Point) -> str:
-    """Named by its values, so that a sweep can be extended and still finds its finished jobs."""
-    exact = ",".join(f"{key}={value}" for key, value in point.items()) or "job"
-    safe = re.sub(r"[^\w.,=+-]", "_", exact, flags=re.A)[:_LONGEST_FOLDER_NAME]
-    return safe if safe == exact else f"{safe}~{hashlib.sha256(exact.encode()).hexdigest()[:8]}"
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,8 @@ class _Task:
         try:
             for kind in self.models:
                 register(kind)
-            report = {"outcome": asdict(load_command(call.command).run(call))}
+            outcome = load_command(call.command).run(call)
+            report = {"outcome": vars(ranked_by(outcome, call.settings.get("rank_by")))}
         except Exception as error:
             report = {"error": describe(error)}
         with atomic_path(self.outcomes / str(number)) as partial:

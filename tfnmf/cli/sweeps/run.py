@@ -11,9 +11,14 @@ from hydra.core.override_parser.types import Override
 from tfnmf.cli.arguments import Arguments
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.cli.compose import Composer, has_sweeper_plugin
+from tfnmf.cli.messages import complain
+from tfnmf.cli.sweeps.comparison import rankings
+from tfnmf.cli.sweeps.figure import write_figure
 from tfnmf.cli.sweeps.jobs import MAX_JOBS, JobRunner
-from tfnmf.cli.sweeps.ranking import JobResult, write_results
+from tfnmf.cli.sweeps.ranking import ranking_text
+from tfnmf.cli.sweeps.results import JobResult
 from tfnmf.cli.sweeps.search import Search
+from tfnmf.cli.sweeps.tables import foreign_table, write_tables
 from tfnmf.errors import InputError
 from tfnmf.files import make_folder
 
@@ -32,6 +37,8 @@ def sweep(arguments: Arguments, configs: Composer) -> Outcome:
     overrides = {override.key_or_group: override for override in (*planned, *typed)}.values()
     axes = [override for override in overrides if override.is_sweep_override()]
     shared = [o.input_line or "" for o in overrides if not o.is_sweep_override()]
+    if any(axis.key_or_group == "rank_by" for axis in axes):
+        raise InputError("rank_by= takes one score. The same sweep with another runs no job again")
     jobs = JobRunner(configs, Path(arguments.paths["output"]), shared)
 
     search = Search(jobs, axes) if has_sweeper_plugin(config) else None
@@ -41,8 +48,25 @@ def sweep(arguments: Arguments, configs: Composer) -> Outcome:
     try:
         search.run() if search else jobs.run(results)
     finally:
-        write_results(jobs.root, results, call, searched=bool(search))
+        if results:
+            _report(jobs.root, results, call, searched=bool(search))
     return Outcome(failed=sum(result.status != "ok" for result in results))
+
+
+def _report(root: Path, trials: list[JobResult], call: Call, *, searched: bool) -> None:
+    jobs = list({job.folder: job for job in trials}.values())  # A search may repeat a job.
+    groups = rankings(jobs)
+    write_tables(root, trials, groups)
+    if groups:
+        call.say(ranking_text(groups))
+    write_figure(root, groups, searched=searched)
+    for job in jobs:
+        if job.error:
+            complain(f"failed: {job.folder}: {job.error}")
+        elif math.isnan(job.score):
+            complain(f"warning: {job.folder} has no {job.outcome.rank_by}, so it is not ranked")
+    others = ", and beside it comparison.csv, all_scores.csv, sweep.png and sweep.pdf"
+    call.say(f"See {root / 'sweep.csv'}{others * bool(groups)}")
 
 
 def _grid(jobs: JobRunner, axes: list[Override]) -> list[JobResult]:
@@ -76,18 +100,9 @@ def _first_call(results: list[JobResult]) -> Call:
 def _prepare_folder(root: Path, call: Call) -> None:
     if missing := [item for item in call.inputs if not _may_exist(item)]:
         raise InputError(f"{missing[0]!r} does not exist")
-    if _is_foreign(root / "sweep.csv") and not call.overwrite:
-        raise InputError(
-            f"{root / 'sweep.csv'} is not a sweep's; choose another output, or add overwrite=true"
-        )
+    if (table := foreign_table(root)) and not call.overwrite:
+        raise InputError(f"{table} is not a sweep's; choose another output, or add overwrite=true")
     make_folder(root)
-
-
-def _is_foreign(table: Path) -> bool:
-    if not table.is_file():
-        return False
-    with open(table, "rb") as file:
-        return not re.search(rb"status\W+place\b", file.readline())
 
 
 def _may_exist(item: str) -> bool:

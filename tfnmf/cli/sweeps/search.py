@@ -11,10 +11,12 @@ from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import DictConfig
 
 from tfnmf.cli.call import Call
-from tfnmf.cli.commands import COMMANDS, load_command
+from tfnmf.cli.commands import COMMANDS
+from tfnmf.cli.sweeps.folders import job_of
 from tfnmf.cli.sweeps.jobs import MAX_JOBS, JobRunner, Point
+from tfnmf.cli.sweeps.measures import EXPENSES
 from tfnmf.cli.sweeps.plugins import make_sweeper, plugin_config
-from tfnmf.cli.sweeps.ranking import JobResult
+from tfnmf.cli.sweeps.results import JobResult
 from tfnmf.engine.settings import whole_number
 from tfnmf.errors import InputError
 
@@ -84,7 +86,7 @@ class Search:
             sweeper.sampler.seed = 0  # The same command then meets its finished jobs again.
         if "direction" not in sweeper:
             return False
-        wanted = "maximize" if COMMANDS[self.call.command].maximizes else "minimize"
+        wanted = "minimize" if _expense(self.call) else "maximize"
         if "hydra.sweeper.direction" in typed and sweeper.direction != wanted:
             raise InputError(
                 f"a search with `tfnmf {self.call.command}` must {wanted} its score; "
@@ -110,7 +112,7 @@ class Search:
             hint = "; an interval of whole numbers is written int(interval(2,16))"
             raise InputError(error + hint * ("whole number" in error))
         first = next(iter(calls.values()))
-        if not COMMANDS[first.command].maximizes:
+        if _expense(first) == "cost":
             for (key, _), call in calls.items():
                 if _units(call) != _units(first):
                     raise InputError(
@@ -134,6 +136,12 @@ def _samples(axis: Override) -> list[str]:
     return [values.pop(len(values) // 2), *values]
 
 
+def _expense(call: Call) -> str | None:
+    """The ranking's score, if it is one of which less is better."""
+    name = call.settings.get("rank_by") or (None if COMMANDS[call.command].maximizes else "cost")
+    return name if name in EXPENSES else None
+
+
 def _units(call: Call) -> tuple[object, ...]:
-    plan = load_command(call.command).make_job(call).plan
+    plan = job_of(call).plan
     return plan.model.beta, plan.framing, call.pick("start", "duration", "spatial")

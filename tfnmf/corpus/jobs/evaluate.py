@@ -21,15 +21,16 @@ from tfnmf.corpus.batching import Batch, Item
 from tfnmf.corpus.folder import STATE, read_state, write_state
 from tfnmf.corpus.jobs.base import Job, Record
 from tfnmf.corpus.migrations import records_in_tables, settings_of_version_1
-from tfnmf.corpus.results import Row
+from tfnmf.corpus.results import Row, warning_lines
 from tfnmf.errors import InputError, chosen
 from tfnmf.evaluation import tables
 from tfnmf.evaluation.datasets import named_tracks, track_files
 from tfnmf.evaluation.measures import museval_metrics
-from tfnmf.evaluation.scoring import MEASURES, USUAL_MEASURES, Scorer, pooled
+from tfnmf.evaluation.scoring import MEASURES, USUAL_MEASURES, Scorer, pooled, without_mixture_sar
 from tfnmf.evaluation.tracks import Track, find_score, scorable_files
 from tfnmf.files import digest
 from tfnmf.inputs import PathLike, Source
+from tfnmf.inputs.hidden import is_hidden
 from tfnmf.music import read_score
 from tfnmf.runners.base import Heartbeat, Stages
 from tfnmf.separation.plan import Plan, resolve
@@ -63,6 +64,14 @@ class Evaluate(Job):
     @property
     def columns(self) -> list[str]:
         return [column for name in MEASURES if name in self.measures for column in MEASURES[name]]
+
+    @property
+    def score_names(self) -> list[str]:
+        """The means that a sweep can rank by."""
+        route = self.plan.route
+        groupings = [route.grouping] * (self.grouping != "oracle")
+        groupings += ["oracle"] * (self.grouping != "own" and route.has_oracle)
+        return [f"{grouping}_{column}" for grouping in groupings for column in self.columns]
 
     @property
     def datasets(self) -> list[str]:
@@ -222,7 +231,7 @@ class Evaluate(Job):
         scorer = Scorer(fit, route, pooled(track, pools), self.measures)
         scores = scorer.own() if self.grouping != "oracle" else []
         scores += scorer.oracle() if self.grouping != "own" and route.has_oracle else []
-        warning = "; ".join([*track.warnings, *scorer.warnings])
+        warning = "\n".join([*track.warnings, *scorer.warnings])
         return {
             "status": "ok",
             "warning": warning,
@@ -237,7 +246,8 @@ class Evaluate(Job):
         tracks: list[Record] = [
             x | {"track": name, "settings": self._label} for name, x in found if x
         ]
-        return tracks, [{"track": x["track"]} | row for x in tracks for row in x.get("scores", ())]
+        scores = ((x["track"], without_mixture_sar(x.get("scores", []))) for x in tracks)
+        return tracks, [{"track": name} | row for name, rows in scores for row in rows]
 
     def keep(self, run: str, rows: list[Row], sources: Mapping[str, Source]) -> None:
         for row in rows:  # A worker has stored the others.
@@ -271,13 +281,15 @@ def _record_file(name: str) -> str:
 def _stamp(source: Source) -> list[list[Any]]:
     """Of the files in a track's folder, such as its score, and of its audio wherever that lies."""
     track = Path(source.path)
-    files = sorted(x for x in track.glob("[!.]*") if x.name not in tables.FILES)
+    files = sorted(
+        x for x in track.glob("*") if not is_hidden(x.name) and x.name not in tables.FILES
+    )
     with suppress(InputError, OSError):
         files += sorted({part.path for part in track_files(track).parts} - set(files))
     return [[x.name, *Source(str(x), "").stamp()] for x in files if x.is_file()]
 
 
 def _row(source: Source, record: Record) -> Row:
-    warning = record["warning"] and f"{source.name}: {record['warning']}"
+    warning = warning_lines(source.name, [record["warning"]])
     found = {"cost": record["cost"], "parameters": record["parameters"], "warning": warning}
     return Row.of(source, "ok", seconds=record.get("audio"), fit_seconds=record["seconds"], **found)
