@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from tfnmf.audio import STFT
-from tfnmf.audio.stft import as_waveform
+from tfnmf.audio.waveforms import check_waveform
 from tfnmf.engine import Fit, Model
 from tfnmf.engine.precision import full_precision
 from tfnmf.engine.settings import whole_number
@@ -21,8 +21,6 @@ from tfnmf.separation.request import Request
 from tfnmf.separation.separator import OPTIONS, Separator
 from tfnmf.separation.stems import stems_of
 from tfnmf.task import Recording
-
-MAX_CHANNELS = 64
 
 
 def separate(
@@ -65,7 +63,7 @@ def separate(
 
     What is left unset gets the value that `tfnmf separate` gives it.
     """
-    waveform = _check_audio(audio)
+    waveform = check_waveform(audio)
     rate = whole_number("sample_rate", sample_rate, 1)
     if dictionaries is not None and not isinstance(dictionaries, Mapping):
         raise InputError("dictionaries must map names to fits, as in {'flute': fit}")
@@ -90,22 +88,3 @@ def separate(
             warnings.warn(warning, stacklevel=2)
         found = result.audio()
     return found if waveform.ndim == 2 else found[:, 0]
-
-
-def _check_audio(audio: Any) -> Tensor:
-    if not isinstance(audio, Tensor | np.ndarray):
-        raise InputError(
-            f"audio must be a tensor or an array, not {type(audio).__name__}; "
-            "tfnmf.load_audio reads a file"
-        )
-    waveform = as_waveform(audio).detach()
-    if waveform.ndim > 2 or waveform.numel() == 0:
-        raise InputError(f"expected audio [channels, samples], got {list(waveform.shape)}")
-    if waveform.ndim == 2 and len(waveform) > MAX_CHANNELS:
-        raise InputError(
-            f"expected audio [channels, samples] with at most {MAX_CHANNELS} channels, got "
-            f"{list(waveform.shape)}; if the samples come first, pass audio.T"
-        )
-    if not waveform.isfinite().all():
-        raise InputError("the audio holds NaN or infinity")
-    return waveform
