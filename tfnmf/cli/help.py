@@ -16,6 +16,8 @@ _SETTINGS = {
     ),
     "fit": (("fit.n_iter=N", "also fit.tol, fit.seed, fit.restarts, fit.compile"),),
     "start": (("start=S duration=S", "use only these seconds of each recording"),),
+    "channels": (("channels=[0,3]", "use only these channels, counted from 0"),),
+    "join": (("join=true", "the files, or those in a list's row, are one recording's channels"),),
     "root": (("root=DIR", "where the relative paths in a list start"),),
     "dictionary": (("dictionary=FILE", "hold learned spectra fixed"),),
     "score": (("score=FILE", "a stem for each part of a MIDI file or table of notes"),),

@@ -83,6 +83,8 @@ class Config:
     fit: FitConfig = field(default_factory=FitConfig)
     start: float = UNSET
     duration: float | None = UNSET
+    channels: Any = UNSET  # a list of numbers
+    join: bool = UNSET
     rank_by: str = UNSET
     device: str = UNSET
     runner: RunnerConfig = field(default_factory=RunnerConfig)

@@ -31,8 +31,10 @@ def decompose(
     dictionary: Fit | PathLike | None = None,
     free: int = 0,
     root: PathLike | None = None,
+    join: bool = False,
     start: float | str | None = None,
     duration: float | None = None,
+    channels: Sequence[int] | None = None,
     runner: Runner | None = None,
     shard: tuple[int, int] = Logistics.shard,
     overwrite: bool = False,
@@ -47,6 +49,8 @@ def decompose(
             command line. Files are resampled if the STFT has a `sample_rate`.
         dictionary: a fit or factor file whose spectra are held fixed, beside `free` learned ones.
         root: where the relative paths in a list start.
+        join: the files, or those in each row of a list, are the channels of one recording.
+        channels: which channels of each recording to use, counted from 0.
         start, duration: the seconds of each recording to use. A `start` that is a word is the
             fit's, as in `Model.fit`.
         runner: a `LocalRunner` (the default) or a `RayRunner`.
@@ -58,7 +62,7 @@ def decompose(
     if isinstance(dictionary, str | os.PathLike):
         dictionary = load(dictionary)
     known = Separator(dictionaries={} if dictionary is None else {"given": dictionary}, free=free)
-    span = {"root": root, **_span(start, duration, fit_options)}
+    span = {"root": root, "join": join, "channels": channels, **_span(start, duration, fit_options)}
     job = Decompose(Request.of(model, stft, known, fit_options), inputs, absolute(output), **span)
     return _run(job, runner, shard, overwrite, progress)
 
@@ -72,8 +76,10 @@ def separate(
     stems: Separator | None = None,
     report: bool | None = None,
     root: PathLike | None = None,
+    join: bool = False,
     start: float | str | None = None,
     duration: float | None = None,
+    channels: Sequence[int] | None = None,
     runner: Runner | None = None,
     shard: tuple[int, int] = Logistics.shard,
     overwrite: bool = False,
@@ -85,7 +91,7 @@ def separate(
     `stems` is a `tfnmf.separation.Separator`; by default each component is a stem.
     `report=False` leaves the pages out.
     """
-    span = {"root": root, **_span(start, duration, fit_options)}
+    span = {"root": root, "join": join, "channels": channels, **_span(start, duration, fit_options)}
     request = Request.of(model, stft, stems, fit_options)
     job = Separate(request, inputs, absolute(output), report=report, **span)
     return _run(job, runner, shard, overwrite, progress)

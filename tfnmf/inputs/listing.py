@@ -98,7 +98,10 @@ class Listing:
         """The file that this may mean, in any of the `folders`; of several, the first."""
         if not spelled.strip(BLANK):
             return None
-        spelled = split_files(spelled)[0] if self.join else spelled
+        if self.join and len(files := split_files(spelled)) > 1:
+            # A missing file with a delimiter in its name has taken in another column.
+            is_row = any(re.search(r"[\t,;|]", name) and not self.file(name) for name in files)
+            return None if is_row else self.file(files[0])
         found = (self.find(spelled, folder) for folder in self.folders)
         return next((path for path in found if path and os.path.isfile(path)), None)
 

@@ -39,7 +39,7 @@ class Command:
 _ANY = ("output", "quiet", "hydra")
 _MODEL = (*_ANY, "model", "divergence", "stft", "fit", "device", "experiment")
 _CORPUS = ("runner", "shard", "overwrite", "rank_by")
-_SPAN = ("root", "start", "duration")
+_SPAN = ("root", "start", "duration", "channels", "join")
 _REPORT = {"report": Setting("report=true", "false skips the pages, which is faster", bool)}
 
 COMMANDS = {

@@ -16,7 +16,9 @@ _MOST_NAMED = 20  # inputs in the command that each factor file stores
 
 
 def make_job(call: Call, kind: type[Decompose] = Decompose) -> Decompose:
-    own = call.pick("root", "start", "duration", *COMMANDS[kind.command].options)
+    own = call.pick(
+        "root", "start", "duration", "channels", "join", *COMMANDS[kind.command].options
+    )
     if len(call.inputs) <= _MOST_NAMED:
         own["typed_inputs"] = tuple(str(absolute(os.path.expanduser(x))) for x in call.inputs)
     job = kind(

@@ -21,7 +21,7 @@ from tfnmf.engine.equations import auto_sizes
 from tfnmf.engine.sizing import resized
 from tfnmf.errors import InputError
 from tfnmf.files import digest
-from tfnmf.inputs import Inputs, PathLike, Source
+from tfnmf.inputs import Inputs, PathLike, Source, channel_list
 from tfnmf.models import check_registered, register
 from tfnmf.runners.base import Heartbeat, Stages
 from tfnmf.separation.plan import Plan, resolve
@@ -47,6 +47,7 @@ class Job(ABC):
     stored: Settings = field(default_factory=dict, kw_only=True)
     start: float = field(default=0.0, kw_only=True)
     duration: float | None = field(default=None, kw_only=True)
+    channels: Sequence[int] | None = field(default=None, kw_only=True)
 
     command: ClassVar[str]
     noun: ClassVar = "file"
@@ -63,7 +64,9 @@ class Job(ABC):
 
     @property
     def span(self) -> dict[str, Any]:
-        return {"start": self.start, "duration": self.duration}
+        """Which part of each recording is used."""
+        picked = {} if self.channels is None else {"channels": channel_list(self.channels)}
+        return {"start": self.start, "duration": self.duration, **picked}
 
     @cached_property
     def digest(self) -> str:
@@ -148,7 +151,7 @@ class Job(ABC):
 
     def shown_settings(self) -> dict[str, Any]:
         """Its own arguments, by their names on the command line."""
-        return self.span
+        return {"channels": None} | self.span
 
     @abstractmethod
     def found(self, exclude: Sequence[PathLike]) -> tuple[Self, Sequence[Source]]:
@@ -176,8 +179,8 @@ class Job(ABC):
         """Store a run's new rows, at a cost that follows their number."""
 
     @abstractmethod
-    def write_tables(self, sources: Mapping[str, Source], *, alone: bool) -> dict[str, Record]:
-        """Write what all runs have kept, and return it by key. `alone`: no other run is alive."""
+    def write_tables(self, sources: Mapping[str, Source], *, alone: bool) -> Sequence[Record]:
+        """Write what all runs have kept, and return it. `alone`: no other run is alive."""
 
     @abstractmethod
     def clear_tables(self) -> None: ...

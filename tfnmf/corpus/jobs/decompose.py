@@ -31,17 +31,23 @@ from tfnmf.runners.base import Heartbeat, Stages
 
 @dataclass(frozen=True, kw_only=True)
 class Decompose(Job):
-    """`root` is as in `find_inputs`. `words` repeat it as a command."""
+    """`root` and `join` are as in `find_inputs`. `words` repeat it as a command."""
 
     root: PathLike | None = None
+    join: bool = False
     words: tuple[str, ...] | None = None
     typed_inputs: tuple[str, ...] = ()  # the command's, as absolute paths
 
     command: ClassVar = "decompose"
 
     def found(self, exclude: Sequence[PathLike]) -> tuple[Self, Sequence[Source]]:
-        sources = find_inputs(self.inputs, exclude=exclude, root=self.root, **self.span)
+        sources = find_inputs(
+            self.inputs, exclude=exclude, root=self.root, join=self.join, **self.span
+        )
         return replace(self, inputs=()), sources
+
+    def shown_settings(self) -> dict[str, Any]:
+        return super().shown_settings() | {"join": self.join}
 
     def has_results(self) -> bool:
         return any(self.output.rglob(f"*{FACTORS_SUFFIX}"))
@@ -105,7 +111,7 @@ class Decompose(Job):
         if self.words is not None:
             # Named alone, a file from a subfolder or a list would get another place in the output.
             is_plain = source.name == os.path.basename(source.path)
-            inputs = [source.path] if is_plain or not self.typed_inputs else self.typed_inputs
+            inputs = source.files if is_plain or not self.typed_inputs else self.typed_inputs
             call = ["tfnmf", self.command, *inputs, *self.words, f"output={self.output}"]
             info["command"] = shlex.join(call)
         # Old stems must not stay among new ones. What a run beside this one wrote is not old.
@@ -125,8 +131,8 @@ class Decompose(Job):
     def keep(self, run: str, rows: list[Row], sources: Mapping[str, Source]) -> None:
         index.append_rows(self.output, run, rows)
 
-    def write_tables(self, sources: Mapping[str, Source], *, alone: bool) -> dict[str, Record]:
-        return index.write_index(self.output, set(sources), alone=alone)
+    def write_tables(self, sources: Mapping[str, Source], *, alone: bool) -> Sequence[Record]:
+        return index.write_index(self.output, sources, alone=alone)
 
     def clear_tables(self) -> None:
         index.clear_index(self.output)

@@ -95,12 +95,12 @@ class Separate(Decompose):
             return
         from tfnmf.report import write_index
 
-        listed = [
+        listed = (
             row
             | {"name": row["factors"].removesuffix(FACTORS_SUFFIX) or row["path"]}
             | {"href": _page_of(row) if row["factors"] else None}
             for row in rows
-        ]
+        )
         write_index(front, listed)
 
 
