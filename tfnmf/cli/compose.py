@@ -22,7 +22,7 @@ from yaml import YAMLError
 from tfnmf.cli.arguments import Arguments
 from tfnmf.cli.call import Call
 from tfnmf.cli.commands import COMMANDS
-from tfnmf.cli.hints import check_key, check_root
+from tfnmf.cli.hints import check_key, check_output_folder, check_root
 from tfnmf.cli.messages import complain
 from tfnmf.cli.schema import UNSET, Config
 from tfnmf.errors import InputError, chosen
@@ -137,6 +137,8 @@ class Composer:
             raise InputError(f"say where to write with output=; {usage}")
         if "=FILE" in usage and str(target).endswith(os.sep) and not os.path.isdir(target):
             raise InputError(f"output={target} names a folder, and a file is wanted; {usage}")
+        if "format" in self._command.keys and not output:
+            check_output_folder(str(target), call.inputs)
         return call
 
     def _check_one_job(self, call: Call, words: Sequence[str]) -> None:

@@ -1,6 +1,7 @@
 """Refusing a mistyped name with what was probably meant, and the valid choices."""
 
 import difflib
+import os
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -17,7 +18,10 @@ _OTHER_TOOLS_NAMES = {
     "stft.hop": ("hop_length",),
     "runner.workers": ("j", "jobs", "n_jobs"),
     "sources": ("stems",),
+    "format": ("codec", "ext", "mp3", "flac"),
 }
+_AUDIO_SUFFIXES = {"wav": "wav", "flac": "flac", "mp3": "mp3", "opus": "opus", "m4a": "m4a"}
+_AUDIO_SUFFIXES |= {"ogg": "opus", "aac": "m4a", "mp4": "m4a", "aif": "wav24", "aiff": "wav24"}
 _INPUT_KEYS = ("i", "in", "input", "inputs", "file", "path")
 
 
@@ -62,6 +66,18 @@ def check_root(key: str, command: str) -> None:
         f"unknown setting {key!r}{_suggestion(meant_setting(key, command))}; "
         f"choose from {', '.join(_roots(command))}"
     )
+
+
+def check_output_folder(output: str, inputs: list[str]) -> None:
+    """Refuse a new folder that is named like an audio file, unless it is named after an input."""
+    base, suffix = os.path.splitext(output)
+    format = _AUDIO_SUFFIXES.get(suffix[1:].lower())
+    names = {os.path.basename(path).removesuffix(".safetensors") for path in inputs}
+    if format and not os.path.isdir(output) and os.path.basename(output) not in names:
+        raise InputError(
+            f"output is the folder that gets a file for each stem, so write output={base} "
+            f"format={format}. For a folder called {output}, end it with {os.sep}"
+        )
 
 
 def check_key(key: str, tree: Any) -> None:

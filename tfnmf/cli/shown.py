@@ -22,6 +22,7 @@ def resolved_settings(call: Call) -> dict[str, Any]:
     elif job:
         settings = _plan_settings(job.plan, _first_rate(call, job)) | _job_settings(call, job)
     settings.setdefault("device", call.settings.get("device", "cuda"))  # for `check`
+    settings.setdefault("format", call.settings.get("format", "wav"))  # for `render`
     settings |= {"overwrite": call.overwrite, "quiet": call.quiet}
     return {key: value for key, value in settings.items() if key in keys}
 

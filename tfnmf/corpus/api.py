@@ -75,6 +75,7 @@ def separate(
     stft: STFT | None = None,
     stems: Separator | None = None,
     report: bool | None = None,
+    format: str | None = None,
     root: PathLike | None = None,
     join: bool = False,
     start: float | str | None = None,
@@ -89,11 +90,11 @@ def separate(
     """`decompose`, and also a folder for each input with its stems and its page.
 
     `stems` is a `tfnmf.separation.Separator`; by default each component is a stem.
-    `report=False` leaves the pages out.
+    `report=False` leaves the pages out. `format` is as on the command line, such as "flac".
     """
     span = {"root": root, "join": join, "channels": channels, **_span(start, duration, fit_options)}
     request = Request.of(model, stft, stems, fit_options)
-    job = Separate(request, inputs, absolute(output), report=report, **span)
+    job = Separate(request, inputs, absolute(output), report=report, format=format, **span)
     return _run(job, runner, shard, overwrite, progress)
 
 

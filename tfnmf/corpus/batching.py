@@ -45,6 +45,7 @@ class Item:
     host_bytes: int = 0
     planes: int = 1
     remedy: str = ""  # the settings that would make it take less
+    channels: int = 1
     is_retry: bool = False  # It has run short of memory once.
 
     @classmethod
@@ -65,7 +66,7 @@ class Item:
             remedy = f"most of it is for {name}={size}, so lower that"
         audio = min(4 * channels * frames * stft.hop, _MOST_AUDIO_IN_TRANSIT)
         host = audio + _HOST_BYTES_PER_PARAMETER * parameters + held
-        return cls(source, stft, seconds, frames, cells, memory, host, planes, remedy)
+        return cls(source, stft, seconds, frames, cells, memory, host, planes, remedy, channels)
 
 
 Batch = Sequence[Item]

@@ -41,6 +41,9 @@ _MODEL = (*_ANY, "model", "divergence", "stft", "fit", "device", "experiment")
 _CORPUS = ("runner", "shard", "overwrite", "rank_by")
 _SPAN = ("root", "start", "duration", "channels", "join")
 _REPORT = {"report": Setting("report=true", "false skips the pages, which is faster", bool)}
+_FORMAT = {
+    "format": Setting("format=wav", "of the stems; or wav16, wav24, flac, mp3, opus, m4a", str)
+}
 
 COMMANDS = {
     "demo": Command(
@@ -70,10 +73,11 @@ COMMANDS = {
     "separate": Command(
         "INPUT... output=DIR",
         "split recordings into stems that sum to them",
-        "Writes DIR/<path under the input>/*.wav, a file for each component or source.\n"
+        "Writes DIR/<path under the input>/, with a file for each component or source.\n"
         "Open DIR/report.html to see and hear them.",
         (
             "song.flac output=out sources=lead",
+            "song.mp3 output=out sources=lead format=mp3",
             "round.wav output=out score=round.mid",
             "room.wav output=out sources=2 spatial=true",
             "song.flac output=out model=arma model.rank=4",
@@ -82,7 +86,7 @@ COMMANDS = {
             "duet.wav output=out dictionary.flute=flute.safetensors free=8",
         ),
         (*_MODEL, *_SPAN, "dictionary", *_CORPUS, "score"),
-        _REPORT,
+        _REPORT | _FORMAT,
         sweeps=True,
     ),
     "learn": Command(
@@ -143,6 +147,7 @@ COMMANDS = {
             "out/song.flac.safetensors moved/song.flac output=stems exponent=2",
         ),
         (*_ANY, "overwrite"),
+        _FORMAT,
         resumes=False,
     ),
     "check": Command(

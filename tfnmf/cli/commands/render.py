@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import torch
 
+from tfnmf.audio.encoding import check_format
 from tfnmf.cli.call import Call, Outcome
-from tfnmf.corpus.stem_files import file_names, write_stems
+from tfnmf.corpus.stem_files import file_names, write_stems, write_texts
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
+from tfnmf.files import make_folder
 from tfnmf.inputs import FACTORS_SUFFIX
 from tfnmf.inputs.fitted import open_fitted
 from tfnmf.models import load
@@ -31,18 +33,21 @@ def run(call: Call) -> Outcome:
     if source and not moved and not os.path.exists(source):
         raise InputError(f"{source} is gone. If it has moved, give its path after the factor file")
     file = open_fitted(fit.info, fit.stft, fit.frames, *moved)
+    check_format(format := call.settings.get("format", "wav"), file.channels)
     assert fit.stft
     if not fit.stft.sample_rate:
         fit = replace(fit, stft=replace(fit.stft, sample_rate=file.sample_rate))
     stems = stems_of(fit, Recording.of_file(file, torch.device("cpu")))
-    names = [*file_names(stems.split.names), *stems.split.files]
-    for target in filter(os.path.exists, (call.output / name for name in names)):
+    split, files = stems.split, file_names(stems.split.names, format)
+    for target in filter(os.path.exists, (call.output / name for name in (*files, *split.files))):
         if os.path.samefile(target, moved[0] if moved else fit.info["source"]):
             raise InputError(f"a stem would replace the recording {target}; choose another output")
         if not call.overwrite:
             raise InputError(f"{target} exists; choose another output, or add overwrite=true")
-    files = write_stems(call.output, stems)
-    for warning in stems.split.warnings:
+    make_folder(call.output)
+    write_texts(call.output, split.files)
+    paths = {name: call.output / x for name, x in zip(split.names, files, strict=True)}
+    for warning in (*split.warnings, *write_stems(paths, stems.blocks(), file, format)):
         warnings.warn(warning, stacklevel=1)
     call.say(f"Wrote {', '.join(files)} to {call.output}")
     return Outcome()

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -23,7 +24,7 @@ from tfnmf.corpus.folder import STATE
 from tfnmf.corpus.jobs.base import Job, Record
 from tfnmf.corpus.jobs.stages import FileStages, Work
 from tfnmf.corpus.results import Row
-from tfnmf.engine import read_info
+from tfnmf.engine import Fit, read_info
 from tfnmf.errors import InputError
 from tfnmf.inputs import FACTORS_SUFFIX, PathLike, Source, find_inputs
 from tfnmf.runners.base import Heartbeat, Stages
@@ -72,12 +73,18 @@ class Decompose(Job):
         if _belongs_to_another(info, source):
             source = source.with_unique_name()
             info = self._stored_info(source)
-        finished = (
-            info.get("settings") == self.digest
-            and source.is_source_of(info)
-            and all(path.exists() for path in self._companions(source, info))
-        )
+        finished = self._is_current(source, info) and self.has_companions(source, info)
         return source, Row.from_info(source, info, None) if finished else None
+
+    def _is_current(self, source: Source, info: dict[str, Any]) -> bool:
+        return info.get("settings") == self.digest and source.is_source_of(info)
+
+    def has_companions(self, source: Source, info: dict[str, Any]) -> bool:
+        return all(path.exists() for path in self._companions(source, info))
+
+    def stored_fit(self, source: Source) -> Fit | None:
+        """A fit that is as this job would make it, and only lacks its companions."""
+        return None
 
     @cached_property
     def _stft_by_rate(self) -> dict[int, STFT]:
@@ -92,14 +99,16 @@ class Decompose(Job):
         )
 
     def own_stages(self, device: torch.device, heartbeat: Heartbeat, threads: int) -> Stages:
-        stages = FileStages(self.plan, device, heartbeat, threads, self.write, self.failure)
+        stages = FileStages(
+            self.plan, device, heartbeat, threads, self.write, self.failure, self.stored_fit
+        )
         return {"reading": stages.read, "fitting": stages.fit, "writing": stages.write}
 
     def write(self, work: Work) -> dict[str, Any]:
         """Write a file's results, and return their `info`."""
         source, fit = work.item.source, work.fit
         assert fit
-        info = work.info | source.to_info()
+        info = fit.info | work.info | source.to_info()
         info |= {
             "settings": self.digest,
             "fit": self.settings["fit"],
@@ -116,7 +125,8 @@ class Decompose(Job):
             info["command"] = shlex.join(call)
         # Old stems must not stay among new ones. What a run beside this one wrote is not old.
         old = self._stored_info(source)
-        outdated = self._companions(source, old)
+        every_format = chain(old.get("stems", ()), *old.get("formats", {}).values())
+        outdated = self._companions(source, old | {"stems": list(every_format)})
         if outdated and any(old.get(key) != info.get(key) for key in ("settings", "stamp", "item")):
             for path in (*outdated, self._factors(source)):
                 path.unlink(missing_ok=True)

@@ -16,6 +16,7 @@ from tfnmf.corpus.batching import Batch, Item
 from tfnmf.corpus.results import Row
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
+from tfnmf.inputs import Source
 from tfnmf.runners.base import Heartbeat
 from tfnmf.runners.devices import is_device_failure
 from tfnmf.runners.memory import is_out_of_memory
@@ -35,7 +36,7 @@ class Work:
     analysis: Analysis | None = None  # kept after the fit only if it has findings
     fit: Fit | None = None
     fit_on_device: Callable[[], Fit] | None = None
-    fit_seconds: float = 0.0
+    fit_seconds: float | None = None  # None if the fit was stored
     failure: Row | None = None
 
 
@@ -49,6 +50,7 @@ class FileStages:
     threads: int
     save: Callable[[Work], dict[str, Any]]
     failure: Callable[[Item, Exception], Row]
+    stored_fit: Callable[[Source], Fit | None] = lambda source: None  # that need not be redone
     most_cells: float = math.inf  # the smallest batch that has run out of memory
 
     def read(self, batch: Batch) -> list[Work]:
@@ -68,7 +70,7 @@ class FileStages:
     def write(self, works: list[Work]) -> list[Row]:
         self._attempt_each(lambda work: work.info.update(self.save(work)), works)
         return [
-            work.failure or Row.from_info(work.item.source, work.info, round(work.fit_seconds, 6))
+            work.failure or Row.from_info(work.item.source, work.info, work.fit_seconds)
             for work in works
         ]
 
@@ -103,6 +105,9 @@ class FileStages:
                 yield block
 
         work.recording = replace(Recording.of_file(file, self.device), audio=blocks)
+        work.fit = self.stored_fit(work.item.source)
+        if work.fit is not None:
+            return
         work.analysis = self.plan.task.analyse(work.recording, work.item.stft)
         work.info |= {
             "sample_rate": file.sample_rate,
@@ -151,7 +156,7 @@ class FileStages:
             item = index if len(works) > 1 else None
             work.analysis, work.fit = None if findings is None else work.analysis, _item(fit, item)
             work.fit_on_device = partial(_item, on_device, item) if fit is not on_device else None
-            work.fit_seconds = elapsed * frames / sum(lengths)
+            work.fit_seconds = round(elapsed * frames / sum(lengths), 6)
 
 
 def _to_host(fit: Fit) -> Fit:
