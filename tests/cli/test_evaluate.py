@@ -56,6 +56,16 @@ def test_the_blind_score_is_that_of_the_stems_that_separate_writes(tfnmf):
         assert float(row["si_sdr"]) == pytest.approx(float(si_sdr(true, stem)), abs=0.05)
 
 
+def test_a_chosen_channel_scores_as_if_it_were_the_only_one(tfnmf):
+    cello, flute = CELLO[:8000], FLUTE[:8000]
+    track("mono", cello=cello, flute=flute)
+    track("stereo", cello=np.stack([DRUMS[:8000], cello], 1), flute=np.stack([cello, flute], 1))
+    tfnmf("evaluate", "mono", "output=one", *QUICK)
+    tfnmf("evaluate", "stereo", "output=out", "channels=[1]", *QUICK)
+    assert list(scores("si_sdr").values()) == list(scores("si_sdr", "one").values())
+    assert "2 channels" in tfnmf("evaluate", "stereo", "output=x", "channels=[2]", status=1).err
+
+
 def test_bad_tracks_are_named_and_the_others_scored(tfnmf):
     track("set/good", cello=CELLO, flute=FLUTE, vocals=0 * FLUTE)
     track("set/incomplete", cello=CELLO, flute=FLUTE, mixture=CELLO + FLUTE + DRUMS)

@@ -1,7 +1,10 @@
 """Whether a page's labels, orders, scales and words say what is true of the fit."""
 
+import html
 import re
+import shlex
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +15,7 @@ from tests.recordings import RATE
 from tests.report.conftest import LINEAR, LOG, draw, fitted, two_tones
 from tests.report.test_components import STFT, TIME, planted, tone
 from tfnmf.audio import save_audio, save_stems, stream_stems
+from tfnmf.cli import main
 from tfnmf.report import page, write_index, write_report
 from tfnmf.report.display_grid import DisplayGrid
 from tfnmf.report.facts import facts_of
@@ -135,3 +139,18 @@ def test_a_long_list_keeps_its_failures_and_counts_the_rest(tmp_path, monkeypatc
     assert re.findall(r"<td>(n\d+)", text) == ["n1500", "n0", "n1"]
     assert "<b>1,999</b> ok" in text
     assert 'href="index.csv"' in text
+
+
+def test_a_page_in_a_folder_links_back_and_its_command_runs_in_place(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("a.wav", "sub/b.wav"):
+        save_audio(Path("music", name), tone(220) / 4, RATE)
+    assert main(["separate", "music", "output=out", "model.rank=2", "runner.workers=1"]) == 0
+    text, before = Path("out/sub/b.wav/report.html").read_text("utf-8"), {*Path().rglob("*.wav")}
+    assert '<a href="../../report.html">' in text
+    Path("out/sub/b.wav.safetensors").unlink()
+    monkeypatch.chdir("music")
+    assert main(shlex.split(html.unescape(re.search("<pre>(.*)</pre>", text)[1]))[1:]) == 0
+    monkeypatch.chdir(tmp_path)
+    assert {*Path().rglob("*.wav")} == before
+    assert Path("out/sub/b.wav.safetensors").exists()

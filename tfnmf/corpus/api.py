@@ -108,6 +108,7 @@ def evaluate(
     score: bool | str = False,
     grouping: str = Evaluate.grouping,
     measures: Sequence[str] = Evaluate.measures,
+    channels: Sequence[int] | None = None,
     start: float | str | None = None,
     duration: float | None = None,
     runner: Runner | None = None,
@@ -129,7 +130,7 @@ def evaluate(
     The other arguments are those of `decompose`.
     """
     asked: dict[str, Any] = {"score": score, "grouping": grouping, "measures": measures}
-    asked |= _span(start, duration, fit_options)
+    asked |= {"channels": channels, **_span(start, duration, fit_options)}
     job = Evaluate(Request.of(model, stft, stems, fit_options), dataset, absolute(output), **asked)
     return _run(job, runner, shard, overwrite, progress)
 

@@ -32,11 +32,16 @@ class Track:
 
     @classmethod
     def load(
-        cls, folder: str | os.PathLike[str], *, start: float = 0.0, duration: float | None = None
+        cls,
+        folder: str | os.PathLike[str],
+        *,
+        start: float = 0.0,
+        duration: float | None = None,
+        channels: Sequence[int] | None = None,
     ) -> "Track":
         """Read a track that `find_tracks` gave. Without a mixture, the stems' sum stands for it."""
         files = scorable_files(Path(folder).expanduser())
-        audio, rate, warnings = _read_alike(files.parts, start, duration)
+        audio, rate, warnings = _read_alike(files.parts, start, duration, channels or ())
         stems = dict(zip(files.stems, audio, strict=False))
         mixture = audio[-1] if files.mixture else _sum(stems)
         if not (energy := _energy(mixture)):
@@ -87,12 +92,12 @@ def _energy(audio: Tensor) -> float:
 
 
 def _read_alike(
-    parts: Sequence[Part], start: float, duration: float | None
+    parts: Sequence[Part], start: float, duration: float | None, channels: Sequence[int]
 ) -> tuple[list[Tensor], int, list[str]]:
     """The recordings, their common rate, and any warnings from decoding."""
     audio, shapes, warnings = [], {}, []
     for part in parts:
-        file = part.open(start, duration)
+        file = part.open(start, duration, channels)
         try:
             audio.append(file.read())
         except InputError as error:

@@ -156,8 +156,9 @@ class RowBuilder:
     def _component(self, members: list[int]) -> Row:
         grouping, charts, index = self._grouping, self._model_charts, members[0]
         owner, pitch = grouping.owners.get(index), self._pitches[index]
+        note = note_name(pitch) if pitch else None
         band = band_label(self._spectrum(members), charts.grid)
-        kind = grouping.labels[index] or charts.label(index, pitch and note_name(pitch), band)
+        kind = grouping.labels[index] or charts.label(index, note, band)
         numbers = f"component{'s' * (len(members) > 1)} {join_words([*map(str, members)])}"
         row = Row(
             kind or numbers, grouping.colours[index], members, subtitle=numbers if kind else ""

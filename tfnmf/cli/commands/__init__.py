@@ -105,7 +105,7 @@ COMMANDS = {
         "SNR, SI-SDR and BSS Eval for the chosen route and for oracle grouping. score=true uses\n"
         "each track's own score.* file. The same command again does only what is missing.",
         ("duets/ output=out", "duets/ output=out -m model=nmf,markov divergence=kl,is"),
-        (*_MODEL, "dictionary", *_CORPUS, "start", "duration", "score", "evaluate"),
+        (*_MODEL, "dictionary", *_CORPUS, "start", "duration", "channels", "score", "evaluate"),
         sweeps=True,
         maximizes=True,
     ),

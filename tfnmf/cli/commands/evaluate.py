@@ -19,7 +19,7 @@ def make_job(call: Call) -> Evaluate:
     name = call.paths.get("score", "false")
     score = {"true": True, "false": False}.get(name.lower(), name)
     request, own = request_of(call, with_score=False), call.settings["evaluate"]
-    own = own | call.pick("start", "duration")
+    own = own | call.pick("start", "duration", "channels")
     job = Evaluate(request, call.inputs, absolute(call.output), score=score, **own)
     job = job.with_folder_settings(call.overwrite)
     check_all_apply(call, job.plan)

@@ -144,4 +144,8 @@ def _expense(call: Call) -> str | None:
 
 def _units(call: Call) -> tuple[object, ...]:
     plan = job_of(call).plan
-    return plan.model.beta, plan.framing, call.pick("start", "duration", "spatial")
+    return (
+        plan.model.beta,
+        plan.framing,
+        call.pick("start", "duration", "spatial", "channels", "join"),
+    )

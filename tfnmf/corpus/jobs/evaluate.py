@@ -114,7 +114,7 @@ class Evaluate(Job):
     def shown_settings(self) -> dict[str, Any]:
         own = {"grouping": self.grouping, "measures": list(self.measures)}
         return (
-            self.span
+            super().shown_settings()
             | {"evaluate": own}
             | ({"sources": None} if self._sources_follow_track else {})
         )
@@ -124,7 +124,7 @@ class Evaluate(Job):
         if not (self.output / STATE / "settings.json").exists():
             asked = {"grouping": self.grouping, "measures": list(self.measures)}
             stored = settings_of_version_1(self.output, self.request, asked, self.datasets)
-            if stored and not (self.score or self.start or self.duration):
+            if stored and not (self.score or any(self.span.values())):
                 return replace(self, stored=stored)
         return super().with_folder_settings(overwrite)
 
@@ -254,9 +254,9 @@ class Evaluate(Job):
             if row.status == "failed":
                 self._store(sources[row.key].name, {"status": "failed", "error": row.error})
 
-    def write_tables(self, sources: Mapping[str, Source], *, alone: bool) -> dict[str, Record]:
+    def write_tables(self, sources: Mapping[str, Source], *, alone: bool) -> Sequence[Record]:
         tables.write_tables(self.output, *self.records(list(sources.values())), self.columns)
-        return {}
+        return []
 
     def clear_tables(self) -> None:
         for name in tables.FILES:

@@ -1,6 +1,6 @@
 """Where a track's audio lies."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -23,14 +23,20 @@ class Part(NamedTuple):
     def of(cls, path: Path) -> "Part":
         return cls(path, path.name)
 
-    def open(self, start: float = 0.0, duration: float | None = None) -> AudioFile:
+    def open(
+        self, start: float = 0.0, duration: float | None = None, channels: Sequence[int] = ()
+    ) -> AudioFile:
+        """`channels` picks among the part's own."""
+        own = self.channels
         try:
+            if own and channels and max(channels) >= len(own):
+                raise InputError(f"has {len(own)} channels, counted from 0, so not {[*channels]}")
             return AudioFile(
                 self.path,
                 start=start,
                 duration=duration,
                 stream=self.stream,
-                channels=self.channels,
+                channels=[own[n] for n in channels] if own and channels else channels or own,
             )
         except InputError as error:
             raise InputError(f"{self.label}: {error}") from None
