@@ -58,7 +58,7 @@ def _ending(fit: Fit) -> str:
     elif taken < limit:
         text = f"converged after {steps} of at most {limit:,}: the cost had all but stopped falling"
     else:
-        text = f"at its limit of {steps}; a higher fit.n_iter may lower the cost"
+        text = f"at its limit of {steps} (fit.n_iter)"
     if warmup := int(fit.warmup):
         text += f". A warm-up of {count_of(warmup, 'step')} came first"
     if rejected := int(fit.rejected):

@@ -73,7 +73,7 @@ def _rows(rows: Sequence[Row], new_figure: Callable[..., "Figure"]) -> "Figure":
         about = ", ".join(
             filter(None, (row.subtitle, f"{row.share:.1%}" * math.isfinite(row.share)))
         )
-        title = f"{row.name} ({about}): " if about else f"{row.name}: "
+        title = f"{row.name}\n({about}): " if about else f"{row.name}: "
         for column, charts in enumerate((row.spectra, row.timelines)):
             for line, chart in enumerate(charts):
                 first = number * depth + line
