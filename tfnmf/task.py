@@ -71,6 +71,7 @@ class Task:
     """
 
     batched: ClassVar = True  # whether recordings can share a call of the fit
+    spills: ClassVar = True  # whether all that grows with the length is held in whole tensors
 
     def defaults(self) -> Defaults:
         return Defaults()

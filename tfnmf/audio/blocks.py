@@ -120,16 +120,32 @@ def spectrogram(
     """
     if isinstance(audio, Tensor | np.ndarray) and audio.ndim:
         samples = audio.shape[-1]
-    rows: Tensor | None = None
-    filled = 0
+    buffer = FrameBuffer(stft.frames(samples))
     for piece in stream_spectrogram(audio, stft, device):
-        bins, count = piece.shape
-        if rows is None or filled + count > len(rows):
-            grown = piece.new_empty(max(stft.frames(samples), 2 * filled + count), bins)
-            if rows is not None:
-                grown[:filled] = rows[:filled]
-            rows = grown
-        rows[filled : filled + count] = piece.T
-        filled += count
-    assert rows is not None
-    return rows[:filled].T
+        buffer.append(piece)
+    return buffer.joined()
+
+
+class FrameBuffer:
+    """Collects consecutive pieces [..., some frames] in one tensor, whose frames lead in memory.
+
+    Up to the `expected` number of frames it is filled in place, and so never exists twice.
+    """
+
+    def __init__(self, expected: int) -> None:
+        self._expected, self._filled = expected, 0
+        self._rows: Tensor | None = None
+
+    def append(self, piece: Tensor) -> None:
+        (*others, count), first = piece.shape, self._filled
+        if self._rows is None or first + count > len(self._rows):
+            grown = piece.new_empty(max(self._expected, 2 * first + count), *others)
+            if self._rows is not None:
+                grown[:first] = self._rows[:first]
+            self._rows = grown
+        self._rows[first : first + count] = piece.movedim(-1, 0)
+        self._filled += count
+
+    def joined(self) -> Tensor:
+        assert self._rows is not None
+        return self._rows[: self._filled].movedim(0, -1)

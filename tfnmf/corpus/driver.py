@@ -14,7 +14,7 @@ from itertools import islice
 
 import numpy as np
 
-from tfnmf.corpus.batching import Batch, Item, make_batches, read_headers, too_long, window_size
+from tfnmf.corpus.batching import Batch, Item, admit, make_batches, read_headers, window_size
 from tfnmf.corpus.jobs.base import Job
 from tfnmf.corpus.progress import Progress
 from tfnmf.corpus.results import RETRY, Row, RowLog, Summary, duration
@@ -189,10 +189,11 @@ class _Driver:
     def _refuse_too_long(self, items: list[Item], workers: WorkerPool) -> list[Item]:
         """Gives the others."""
         most = max(slot.budget for slot in workers.solo_slots)
-        if refused := [item for item in items if not most.holds(item)]:
-            self._record([Row.failure(item.source, too_long(item, most)) for item in refused])
+        found = [admit(item, most, workers.on_gpu, self._job.output) for item in items]
+        if refused := [x for x, row in zip(items, found, strict=True) if isinstance(row, Row)]:
+            self._record([row for row in found if isinstance(row, Row)])
             self._count(refused, -1)
-        return [item for item in items if most.holds(item)]
+        return [item for item in found if isinstance(item, Item)]
 
     def _keep(self, rows: list[Row]) -> None:
         self.rows.extend(rows)
@@ -234,4 +235,4 @@ class _Driver:
 
 
 def _can_share(item: Item, budget: Budget, on_gpu: bool) -> bool:
-    return budget.holds(item) > 0 and item.device_bytes <= _MOST_SHARED_BYTES[on_gpu]
+    return item.count_within(budget, on_gpu) > 0 and item.device_bytes <= _MOST_SHARED_BYTES[on_gpu]

@@ -24,12 +24,14 @@ _ALIGN = 16  # Matrix products run about twice as fast on rows of whole SIMD vec
 
 
 def tile_budget(device: torch.device) -> int:
-    """How many entries a tile may hold: what fits the caches, or a share of free GPU memory."""
+    """How many entries a tile may hold: what fits the caches, or a share of a GPU's memory.
+
+    It is a share of the whole and not of what is free, so that all long items get one width.
+    """
     if device.type == "cpu":
         return 2**19 * torch.get_num_threads()
     if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return min((torch.cuda.mem_get_info(device)[0] + cached) // 128, 2**28)
+        return min(torch.cuda.mem_get_info(device)[1] // 256, 2**28)
     return 2**28
 
 
@@ -71,9 +73,19 @@ def _plan(V: Tensor, depth: int, compiled: bool) -> tuple[int, int]:
     return lanes, _ALIGN * (usual_size(vectors) if compiled else vectors)
 
 
-def _in_lanes(block: Tensor, lanes: int, width: int, dtype: torch.dtype) -> Tensor:
-    """A copy of [B, F, at most lanes·width] as [B, lanes, F, width], padded by zeros."""
-    tile = block.new_empty((len(block), lanes, block.shape[1], width), dtype=dtype)
+def _empty_tiles(
+    V: Tensor, lanes: int, width: int, dtype: torch.dtype, compiled: bool
+) -> Sequence[Tensor]:
+    """Tiles [B, lanes, F, width] for V [B, F, T]. As parts of one tensor, they can go to disk."""
+    count, shape = math.ceil(V.shape[-1] / (lanes * width)), (len(V), lanes, V.shape[1], width)
+    if count == 1 or compiled or torch.is_grad_enabled():  # The last two would track the whole.
+        return [V.new_empty(shape, dtype=dtype) for _ in range(count)]
+    return V.new_empty((count, *shape), dtype=dtype).unbind()
+
+
+def _fill_lanes(tile: Tensor, block: Tensor) -> Tensor:
+    """Copy [B, F, at most lanes·width] into a tile [B, lanes, F, width], and pad it by zeros."""
+    _, lanes, _, width = tile.shape
     missing = lanes * width - block.shape[-1]
     if block.stride(-1) == 1 or not block.is_cpu or block.requires_grad:
         whole = pad(block, (0, missing)) if missing else block
@@ -127,14 +139,16 @@ class Tiles:
         own = torch.full((items,), frames, device=V.device) if lengths is None else lengths
         valid = torch.arange(span * math.ceil(frames / span), device=V.device) < own[:, None, None]
 
-        tiles, masks = [], []
-        for first in range(0, frames, span):
+        tiles, masks = _empty_tiles(V, lanes, width, dtype, compiler is not None), []
+        for tile, first in zip(tiles, range(0, frames, span), strict=True):
             part = slice(first, min(first + span, frames))
             seen = valid[..., part] if mask is None else valid[..., part] & mask[..., part]
             hides = mask is not None or lengths is not None
             block = V[..., part].where(seen, 0) if hides else V[..., part]
-            tiles.append(_in_lanes(block, lanes, width, dtype))
-            masks.append(None if mask is None else _in_lanes(seen, lanes, width, dtype))
+            _fill_lanes(tile, block)
+            masks.append(
+                None if mask is None else _fill_lanes(V.new_empty(tile.shape, dtype=dtype), seen)
+            )
 
         # Summed at an exact fraction of the peak, so that no finite input overflows.
         peak = torch.stack([t.detach().amax((1, 2, 3)) for t in tiles]).amax(0)
@@ -221,8 +235,9 @@ class Tiles:
         lanes, width = _plan(V[..., :longest], depth, self.compiler is not None)
 
         def tiles(x: Tensor) -> list[Tensor]:
+            empty = _empty_tiles(V[..., :longest], lanes, width, V.dtype, bool(self.compiler))
             blocks = x[..., :longest].split(lanes * width, -1)
-            return [_in_lanes(block, lanes, width, V.dtype).flatten(0, 1) for block in blocks]
+            return [_fill_lanes(*pair).flatten(0, 1) for pair in zip(empty, blocks, strict=True)]
 
         values = tiles(V)
         if mask is None:
@@ -403,14 +418,19 @@ class Tiles:
 
     def joint_sums(self, atoms: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
         """atoms·N and gains·Nᵀ, from one visit to each tile."""
-        columns, by_frame, by_bin = self.spread(atoms), [], None
-        tiles = zip(self.models(atoms, gains), self.split(gains), strict=True)
-        for index, (L, rows) in enumerate(tiles):
-            N, _ = self.parts(index, L)
-            by_frame.append(torch.bmm(columns, N))
-            by_bin = _add_product(by_bin, rows, N)
+        columns, by_bin = self.spread(atoms), None
+
+        def by_frame() -> Iterator[Tensor]:
+            nonlocal by_bin
+            tiles = zip(self.models(atoms, gains), self.split(gains), strict=True)
+            for index, (L, rows) in enumerate(tiles):
+                N, _ = self.parts(index, L)
+                by_bin = _add_product(by_bin, rows, N)
+                yield torch.bmm(columns, N)
+
+        joined = self.join(by_frame())
         assert by_bin is not None
-        return self.join(by_frame), self.collect(by_bin)
+        return joined, self.collect(by_bin)
 
 
 def _add_product(total: Tensor | None, rows: Tensor, tile: Tensor) -> Tensor:

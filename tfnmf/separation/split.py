@@ -8,7 +8,7 @@ from itertools import compress
 import torch
 from torch import Tensor
 
-from tfnmf.audio.blocks import cells_at_once
+from tfnmf.audio.blocks import FrameBuffer, cells_at_once
 from tfnmf.audio.constants import uploaded
 from tfnmf.engine import Fit
 from tfnmf.engine.precision import full_precision
@@ -32,13 +32,10 @@ def with_margin(frames: slice, margin: int) -> tuple[slice, slice]:
 
 def join_blocks(fit: Fit, make: Callable[[slice], Tensor], step: int | None = None) -> Tensor:
     """[F, T], from what `make` gives for each block of the fit's frames."""
-    rows: Tensor | None = None
+    buffer = FrameBuffer(fit.frames)
     for frames in frame_blocks(fit, step):
-        block = make(frames)
-        rows = block.new_empty(fit.frames, len(block)) if rows is None else rows
-        rows[frames] = block.T
-    assert rows is not None
-    return rows.T
+        buffer.append(make(frames))
+    return buffer.joined()
 
 
 def outer_factors(fit: Fit) -> tuple[Tensor, Tensor] | None:

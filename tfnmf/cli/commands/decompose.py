@@ -35,11 +35,12 @@ def run(call: Call) -> Outcome:
 
 def run_files(call: Call, job: Decompose, start_here: Path) -> Outcome:
     summary = run_job(job, logistics_of(call))
+    failed, any_done = summary.failed, any(row.status == "ok" for row in summary.iter_rows())
+    call.say(f"{summary}. See {start_here if any_done else call.output / 'index.csv'}")
+    call.print_failures(failed)
+    if not (any_done and call.sweep_folder):  # Only a sweep uses the scores.
+        return Outcome(len(failed))
     done = [row for row in summary.rows if row.status == "ok"]
-    call.say(f"{summary}. See {start_here if done else call.output / 'index.csv'}")
-    call.print_failures(summary.failed)
-    if not done:
-        return Outcome(len(summary.failed))
     scores = {
         "cost": fmean(row.cost or 0 for row in done),
         "parameters": round(fmean(row.parameters or 0 for row in done)),
@@ -48,9 +49,8 @@ def run_files(call: Call, job: Decompose, start_here: Path) -> Outcome:
     }
     # A cost is that of one divergence, on one spectrogram of the same audio.
     stft = job.plan.stft_at(done[0].sample_rate or 0).settings()
-    audio = [job.start, job.duration, job.plan.task.planes(done[0].channels or 1), len(done)]
+    audio = [job.span, job.plan.task.planes(done[0].channels or 1), len(done)]
     units = digest({"beta": job.plan.model.beta, "stft": stft, "audio": audio})
     columns = ("cost", "parameters", "iterations", "fit_seconds")
     rows = [{"track": row.key} | {name: getattr(row, name) for name in columns} for row in done]
-    failed = len(summary.failed)
-    return Outcome(failed, scores, "cost", higher_is_better=False, units=units, rows=rows)
+    return Outcome(len(failed), scores, "cost", higher_is_better=False, units=units, rows=rows)

@@ -69,10 +69,10 @@ class Decompose(Job):
                     )
 
     def look_up(self, source: Source) -> tuple[Source, Row | None]:
-        info = self._stored_info(source)
+        info = self.stored_info(source)
         if _belongs_to_another(info, source):
             source = source.with_unique_name()
-            info = self._stored_info(source)
+            info = self.stored_info(source)
         finished = self._is_current(source, info) and self.has_companions(source, info)
         return source, Row.from_info(source, info, None) if finished else None
 
@@ -94,9 +94,10 @@ class Decompose(Job):
         file = source.open()
         if (rate := file.sample_rate) not in self._stft_by_rate:
             self._stft_by_rate[rate] = self.checked_stft(self.plan, rate)
-        return Item.of(
+        item = Item.of(
             source, self.plan, self._stft_by_rate[rate], file.samples / rate, file.channels
         )
+        return replace(item, can_spill=self.plan.task.spills)
 
     def own_stages(self, device: torch.device, heartbeat: Heartbeat, threads: int) -> Stages:
         stages = FileStages(
@@ -117,14 +118,10 @@ class Decompose(Job):
             "parameters": fit.n_parameters,
             "iterations": int(fit.n_iter),
         }
-        if self.words is not None:
-            # Named alone, a file from a subfolder or a list would get another place in the output.
-            is_plain = source.name == os.path.basename(source.path)
-            inputs = source.files if is_plain or not self.typed_inputs else self.typed_inputs
-            call = ["tfnmf", self.command, *inputs, *self.words, f"output={self.output}"]
-            info["command"] = shlex.join(call)
+        if command := self.command_for(source):
+            info["command"] = command
         # Old stems must not stay among new ones. What a run beside this one wrote is not old.
-        old = self._stored_info(source)
+        old = self.stored_info(source)
         every_format = chain(old.get("stems", ()), *old.get("formats", {}).values())
         outdated = self._companions(source, old | {"stems": list(every_format)})
         if outdated and any(old.get(key) != info.get(key) for key in ("settings", "stamp", "item")):
@@ -133,6 +130,16 @@ class Decompose(Job):
         info = self.write_companions(work, info)
         fit.save(self._factors(source), info)
         return info
+
+    def command_for(self, source: Source) -> str | None:
+        """The command line that makes its results, if the job came from one."""
+        if self.words is None:
+            return None
+        # Named alone, a file from a subfolder or a list would get another place in the output.
+        is_plain = source.name == os.path.basename(source.path)
+        inputs = source.files if is_plain or not self.typed_inputs else self.typed_inputs
+        call = ["tfnmf", self.command, *inputs, *self.words, f"output={self.output}"]
+        return shlex.join(call)
 
     def write_companions(self, work: Work, info: dict[str, Any]) -> dict[str, Any]:
         """Write what goes with the factor file, and return the `info` that names it."""
@@ -150,7 +157,7 @@ class Decompose(Job):
     def _factors(self, source: Source) -> Path:
         return self.output / (source.name + FACTORS_SUFFIX)
 
-    def _stored_info(self, source: Source) -> dict[str, Any]:
+    def stored_info(self, source: Source) -> dict[str, Any]:
         """The `info` of this source's factor file; empty if that is missing or damaged."""
         with suppress(InputError, OSError):
             return read_info(self._factors(source))

@@ -15,10 +15,11 @@ from tfnmf.corpus.batching import Item
 from tfnmf.corpus.folder import read_state, write_state
 from tfnmf.corpus.jobs.base import Record
 from tfnmf.corpus.jobs.decompose import Decompose
-from tfnmf.corpus.jobs.stages import Work
+from tfnmf.corpus.jobs.stages import WRITING, Work
 from tfnmf.corpus.results import warning_lines
 from tfnmf.corpus.stem_files import CLIPPING, file_names, read_stems, write_stems, write_texts
 from tfnmf.engine import Fit
+from tfnmf.engine.sizing import resized
 from tfnmf.errors import InputError
 from tfnmf.inputs import FACTORS_SUFFIX, PathLike, Source
 from tfnmf.models import load
@@ -85,14 +86,15 @@ class Separate(Decompose):
     def measure(self, source: Source) -> Item:
         item = super().measure(source)
         check_format(self.stem_format, item.channels)
-        return item
+        model = resized(self.plan.route.sized(self.plan.model))
+        return replace(item, stems=self.plan.route.most_stems(model))
 
     def has_companions(self, source: Source, info: dict[str, Any]) -> bool:
         is_same = info.get("format", _FLOAT_WAV) == self.stem_format
         return is_same and super().has_companions(source, info)
 
     def stored_fit(self, source: Source) -> Fit | None:
-        if self._is_current(source, self._stored_info(source)):
+        if self._is_current(source, self.stored_info(source)):
             with suppress(InputError):  # A damaged one is fitted again.
                 fit = load(self._factors(source))
                 return fit if fit.stem_settings or self._float_stems(source, fit) else None
@@ -124,7 +126,7 @@ class Separate(Decompose):
             info |= {"groups": split.groups, "route": stems.route.name}
         files = formats.get(format) or file_names(names, format, list(chain(*formats.values())))
         paths = {name: folder / os.path.basename(x) for name, x in zip(names, files, strict=True)}
-        warnings += write_stems(paths, blocks, source.open(), format)
+        warnings += write_stems(paths, work.with_progress(blocks, WRITING), source.open(), format)
         info = info | {"stems": files, "format": format, "formats": formats | {format: files}}
         info |= {"report": self.has_pages, "warning": warning_lines(source.key, warnings)}
         if self.has_pages:

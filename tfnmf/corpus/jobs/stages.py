@@ -3,8 +3,9 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,12 +19,15 @@ from tfnmf.engine import Fit
 from tfnmf.errors import InputError
 from tfnmf.inputs import Source
 from tfnmf.runners.base import Heartbeat
-from tfnmf.runners.devices import is_device_failure
+from tfnmf.runners.devices import CPU, is_device_failure
 from tfnmf.runners.memory import is_out_of_memory
+from tfnmf.runners.spill import Spill
 from tfnmf.separation.plan import Plan
 from tfnmf.task import Analysis, Recording
 
 _LARGEST_MAGNITUDE = 1e19  # whose square a float32 can hold
+# The part of the progress display that each stage of a lone file takes.
+READING, FITTING, WRITING = (0.0, 0.2), (0.2, 0.7), (0.7, 1.0)
 
 
 @dataclass
@@ -38,6 +42,26 @@ class Work:
     fit_on_device: Callable[[], Fit] | None = None
     fit_seconds: float | None = None  # None if the fit was stored
     failure: Row | None = None
+    spill: Spill | None = None
+    heartbeat: Heartbeat | None = None  # if it is alone in its batch
+    done: float = 0.0
+
+    def advance(self, stage: tuple[float, float], fraction: float) -> None:
+        """The display never goes back, though a task may read or fit several times."""
+        self.done = max(self.done, stage[0] + (stage[1] - stage[0]) * min(fraction, 1))
+        if self.heartbeat:
+            self.heartbeat(self.done * self.item.seconds)
+
+    def with_progress(
+        self, blocks: Iterable[Tensor], stage: tuple[float, float], rate: int | None = None
+    ) -> Iterator[Tensor]:
+        """Blocks [..., n] of its audio or its stems, by default at its own rate."""
+        assert self.recording
+        total, passed = self.item.seconds * (rate or self.recording.sample_rate), 0
+        for block in blocks:
+            passed += block.shape[-1]
+            self.advance(stage, passed / total)
+            yield block
 
 
 @dataclass
@@ -56,6 +80,9 @@ class FileStages:
     def read(self, batch: Batch) -> list[Work]:
         # Stamped before it is read: a file that changes meanwhile is redone by the next run.
         works = [Work(item, {"stamp": item.source.stamp()}) for item in batch]
+        if len(works) == 1:
+            works[0].heartbeat = self.heartbeat
+            works[0].spill = batch[0].spill and Spill(*batch[0].spill)
         return self._attempt_each(self._read, works)
 
     def fit(self, works: list[Work]) -> list[Work]:
@@ -89,7 +116,8 @@ class FileStages:
         self.heartbeat(0)
         if not work.failure:
             try:
-                action(work)
+                with work.spill.active() if work.spill else nullcontext():
+                    action(work)
             except Exception as error:
                 work.analysis, work.failure = None, self.failure(work.item, error)
         return work
@@ -98,13 +126,14 @@ class FileStages:
         file = work.item.source.open()
 
         def blocks(sample_rate: int | None) -> Iterator[Tensor]:
-            for block in file.blocks(sample_rate):
+            for block in work.with_progress(file.blocks(sample_rate), READING, sample_rate):
                 self.heartbeat(0)
                 if abs(block.numpy()).max(initial=0) > _LARGEST_MAGNITUDE / work.item.stft.n_fft:
                     raise InputError("its samples are too large for audio; scale them to about ±1")
                 yield block
 
-        work.recording = replace(Recording.of_file(file, self.device), audio=blocks)
+        device = CPU if work.spill else self.device
+        work.recording = replace(Recording.of_file(file, device), audio=blocks)
         work.fit = self.stored_fit(work.item.source)
         if work.fit is not None:
             return
@@ -136,10 +165,14 @@ class FileStages:
     def _fit_together(self, works: list[Work]) -> None:
         began, seconds = time.perf_counter(), sum(work.item.seconds for work in works)
         rows = [work.analysis.V.movedim(-1, 0) for work in works if work.analysis]
-        lengths = [len(frames) for frames in rows]
+        lengths, device = [len(frames) for frames in rows], self.device
         keywords: dict[str, Any] = {"progress": lambda now: self.heartbeat(now.fraction * seconds)}
         if len(works) == 1:
             V = rows[0].movedim(0, -1)
+            keywords["progress"] = lambda now: works[0].advance(FITTING, now.fraction)
+            works[0].heartbeat = works[0].heartbeat or (lambda done: self.heartbeat(0))
+            if works[0].spill:  # Compiled steps would allocate past it.
+                keywords["compile"], device = False, CPU
         else:
             V = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True).movedim(1, -1)
             keywords["lengths"] = lengths
@@ -147,9 +180,7 @@ class FileStages:
                 work.analysis = Analysis(padded[..., :frames])  # which frees its own copy
         del rows
         findings = works[0].analysis and works[0].analysis.findings
-        on_device = self.plan.fit(
-            Analysis(V.to(self.device), findings), works[0].item.stft, **keywords
-        )
+        on_device = self.plan.fit(Analysis(V.to(device), findings), works[0].item.stft, **keywords)
         fit = _to_host(on_device)
         elapsed = time.perf_counter() - began
         for index, (work, frames) in enumerate(zip(works, lengths, strict=True)):

@@ -95,6 +95,10 @@ class Route(Task, ABC):
     def split(self, fit: Fit, recording: Recording, analysis: Analysis | None = None) -> Split:
         """Share out one item's components. `analysis` is the one that was fitted, if at hand."""
 
+    def most_stems(self, model: Model) -> int:
+        """An estimate, for the memory of `render`."""
+        return self.asked.sources if isinstance(self.asked.sources, int) else model.n_components
+
     def render(self, split: Split, recording: Recording) -> Iterator[Tensor]:
         """Consecutive blocks [stems, channels, n] of the stems' audio."""
         asked, stft = self.asked, split.fit.stft

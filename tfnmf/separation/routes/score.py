@@ -33,6 +33,7 @@ class Score(Route):
     """A stem for each source of the score, or else for each pitch."""
 
     name = grouping = "score"
+    spills = False
     takes = ("free", "align")
     batched = False
 

@@ -32,6 +32,7 @@ class Spatial(Blind):
     """A stereo mix whose sources share a place falls back on the blind route."""
 
     name = "spatial"
+    spills = False
     takes = ("spatial",)
     has_oracle = False  # Its components are whole sources already.
     own_models: ClassVar = {FastMNMF: "separating by the microphones: sources=N spatial=true"}
