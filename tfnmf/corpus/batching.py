@@ -55,6 +55,7 @@ class Item:
     remedy: str = ""  # the settings that would make it take less
     channels: int = 1
     stems: int = 0  # that are resynthesized
+    has_fit: bool = False  # It is stored, and only stems are missing.
     can_spill: bool = False
     spill: tuple[Path, int] | None = None  # a `Spill`'s folder and budget; it then uses the CPU
     is_retry: bool = False  # It has run short of memory once.

@@ -36,7 +36,7 @@ def remoteness(positions: Tensor, others: Tensor) -> Tensor:
 
 def pitch_salience(profile: Profile) -> Tensor:
     """How well each spectrum fits a harmonic comb, for pitches from A1 up → [R, pitches]."""
-    fundamentals = 55 * 2 ** (torch.arange(216, dtype=torch.float64) / 48)
+    fundamentals = 55 * 2 ** (torch.arange(216, dtype=torch.float64, device="cpu") / 48)
     harmonic = profile.hz / fundamentals[:, None]
     reach = 0.5 * (harmonic > 0.25) + 0.5 * (harmonic > 0.75) - 1.0 * (harmonic > _HARMONICS + 0.25)
     combs = torch.cos(2 * math.pi * harmonic) * reach / profile.hz.clamp_min(50).sqrt()
@@ -49,7 +49,8 @@ def cepstra(profile: Profile) -> Tensor:
     whole_hz = profile.hz.round().long().clamp_max(TOP_HZ)
     table = bumps(TOP_HZ + 1, _BANDS, None, profile.hz)[:, whole_hz]
     bands = torch.log10(profile.spectra.square() @ table.T + 1e-5)
-    orders, centres = torch.arange(1, 13)[:, None], torch.arange(_BANDS) + 0.5
+    orders = torch.arange(1, 13, device="cpu")[:, None]
+    centres = torch.arange(_BANDS, device="cpu") + 0.5
     return bands @ torch.cos(math.pi * orders * centres / _BANDS).to(bands).T / 5
 
 

@@ -78,7 +78,9 @@ class Profile:
     def smooth(self, rows: Tensor, seconds: float) -> Tensor:
         """A moving average under a Hann window along the last axis."""
         half = self.frames(seconds) // 2
-        window = torch.hann_window(2 * half + 3, periodic=False, dtype=rows.dtype)[1:-1]
+        window = torch.hann_window(2 * half + 3, periodic=False, dtype=rows.dtype, device="cpu")[
+            1:-1
+        ]
         padded = torch.nn.functional.pad(rows, (half, half))
         total = torch.zeros_like(rows)
         for lag, weight in enumerate((window / window.sum()).tolist()):

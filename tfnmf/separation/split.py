@@ -80,7 +80,7 @@ class Split:
 
     @classmethod
     def of_groups(cls, fit: Fit, groups: Mapping[str, Sequence[int]]) -> "Split":
-        shares = torch.zeros(len(groups), fit.n_components, 1, 1)
+        shares = torch.zeros(len(groups), fit.n_components, 1, 1, device="cpu")
         for row, members in zip(shares, groups.values(), strict=True):
             row[list(members)] = 1
         return cls(fit, list(groups), shares, [list(members) for members in groups.values()])
@@ -123,7 +123,7 @@ class Split:
             return []
         terms = []
         for shares, has_share in zip(self._shares, self._has_share, strict=True):
-            own = uploaded(torch.tensor(has_share).nonzero()[:, 0], shares.device)
+            own = uploaded(torch.tensor(has_share, device="cpu").nonzero()[:, 0], shares.device)
             spectra, gains, weights = (x.index_select(0, own) for x in (*outer, shares.flatten(1)))
             over_bins = shares.shape[1] > 1
             terms.append((spectra * weights, gains) if over_bins else (spectra, gains * weights))

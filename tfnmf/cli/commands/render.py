@@ -9,20 +9,33 @@ import torch
 from tfnmf.audio.encoding import check_format
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.corpus.stem_files import file_names, write_stems, write_texts
-from tfnmf.engine import Fit
+from tfnmf.engine import Fit, read_info
 from tfnmf.errors import InputError
 from tfnmf.files import make_folder
 from tfnmf.inputs import FACTORS_SUFFIX
 from tfnmf.inputs.fitted import open_fitted
 from tfnmf.models import load
+from tfnmf.runners.spill import Spill
 from tfnmf.separation.routes import route_of
 from tfnmf.separation.separator import OPTIONS
 from tfnmf.separation.stems import stems_of
 from tfnmf.task import Recording
 
+_LONG_SECONDS, _BUDGET = 600, 10**9
+
 
 def run(call: Call) -> Outcome:
+    path, output = call.inputs[0], call.output.absolute()
+    if not os.path.isfile(path) or read_info(path).get("seconds", 0) < _LONG_SECONDS:
+        return _render(call)
+    with Spill(next(x for x in (output, *output.parents) if x.is_dir()), _BUDGET).active():
+        return _render(call)
+
+
+def _render(call: Call) -> Outcome:
     path, *moved = call.inputs
+    if not os.path.isfile(path) and os.path.isfile(path + FACTORS_SUFFIX):
+        raise InputError(f"{path} is no factor file; did you mean {path}{FACTORS_SUFFIX}?")
     if len(moved) > 1 or os.path.isdir(path) or any(x.endswith(FACTORS_SUFFIX) for x in moved):
         raise InputError(
             f"render takes one factor file, such as out/song.flac{FACTORS_SUFFIX}, and after it "
@@ -54,8 +67,6 @@ def run(call: Call) -> Outcome:
 
 
 def _renderable(path: str) -> Fit:
-    if not os.path.exists(path) and os.path.isfile(path + FACTORS_SUFFIX):
-        raise InputError(f"{path} is no factor file; did you mean {path}{FACTORS_SUFFIX}?")
     fit = load(path)
     if not fit.frames:
         raise InputError(f"{path} is a dictionary; use it as `tfnmf separate dictionary={path}`")

@@ -87,7 +87,8 @@ class Separate(Decompose):
         item = super().measure(source)
         check_format(self.stem_format, item.channels)
         model = resized(self.plan.route.sized(self.plan.model))
-        return replace(item, stems=self.plan.route.most_stems(model))
+        has_fit = self._is_current(source, self.stored_info(source))
+        return replace(item, stems=self.plan.route.most_stems(model), has_fit=has_fit)
 
     def has_companions(self, source: Source, info: dict[str, Any]) -> bool:
         is_same = info.get("format", _FLOAT_WAV) == self.stem_format
