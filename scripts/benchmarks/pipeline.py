@@ -1,9 +1,6 @@
-"""What surrounds the fit in a corpus run, timed in processor seconds on one core.
+"""Hours of audio a second that `decompose` supplies to a fit that takes no time, on one core.
 
-    python -m scripts.benchmarks.pipeline RECORDINGS [--clips 1000] [--rows 1000000]
-
-feed   hours of audio a second that `decompose` supplies to a fit that takes no time
-index  the cost of keeping a batch's rows, and of writing index.csv, in a folder of many rows
+python -m scripts.benchmarks.pipeline RECORDINGS [--clips 1000]
 """
 
 import argparse
@@ -20,12 +17,9 @@ import torch
 
 from scripts.benchmarks.corpus import HOP, N_FFT, RANK, clips
 from tfnmf import NMF, STFT, Fit
-from tfnmf.corpus import LocalRunner, Row, decompose, index
-from tfnmf.corpus.folder import STATE
+from tfnmf.corpus import LocalRunner, decompose
 from tfnmf.separation.plan import Plan
 from tfnmf.task import Analysis, Recording, Task
-
-BATCH = 1000
 
 
 def seconds_of(work: Callable[[], object]) -> float:
@@ -64,34 +58,16 @@ def feed(folder: Path, work: Path) -> None:
         print(f"feed, {name} the STFT: {slow:.2f} to {fast:.2f} h of audio a second")
 
 
-def keep_index(count: int, work: Path) -> None:
-    (work / STATE).mkdir()
-    times, keys = [], set()
-    for first in range(0, count, BATCH):
-        names = [f"speaker_{n // 100:05}/{n:07}.flac" for n in range(first, first + BATCH)]
-        numbers = (5.5, 16000, 1, 344, 4808, 20, 0.002)
-        rows = [Row(f"/data/{x}", "ok", "", 123.456, f"{x}.safetensors", *numbers) for x in names]
-        keys |= {row.key for row in rows}
-        times.append(seconds_of(partial(index.append_rows, work, "run", rows)))
-    whole = seconds_of(partial(index.write_index, work, keys, alone=True))
-    print(
-        f"index of {len(keys):,} rows: the first {BATCH} were kept in {1000 * times[0]:.0f} ms and "
-        f"the last in {1000 * times[-1]:.0f} ms; writing index.csv took {whole:.1f} s"
-    )
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("recordings", type=Path)
     parser.add_argument("--clips", type=int, default=1000)
-    parser.add_argument("--rows", type=int, default=10**6)
     options, threads = parser.parse_args(argv), torch.get_num_threads()
     torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as scratch:
         feed(clips(options.recordings, Path(scratch), options.clips), Path(scratch))
-        keep_index(options.rows, Path(scratch))
     torch.set_num_threads(threads)
 
 

@@ -83,11 +83,12 @@ def test_a_second_run_does_only_what_is_missing_changed_or_damaged(music, out):
     (out / "000.wav.safetensors").unlink()
     write(music / "001.wav", 0.42, seed=99)
     os.truncate(out / "002.wav.safetensors", 100)
+    os.truncate(cut := out / "003.wav.safetensors", cut.stat().st_size - 1)
     write(music / "new.wav")
     (out / "index.csv").unlink()
-    assert run(music, out).skipped == 3
+    assert run(music, out).skipped == 2
     kept = [name for name, mark in written(out).items() if before.get(name) == mark]
-    assert kept == [f"00{n}.wav.safetensors" for n in (3, 4, 5)]
+    assert kept == [f"00{n}.wav.safetensors" for n in (4, 5)]
     assert [row["status"] for row in table(out / "index.csv")] == ["ok"] * 7
 
 

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 from tests.inputs.helpers import RATE, encoded, heard, put, ramp
 from tfnmf import InputError
-from tfnmf.inputs import Source, find_inputs, neighbours, sequential
+from tfnmf.inputs import Source, find_inputs, hidden, neighbours, sequential
 from tfnmf.inputs import source as source_module
 from tfnmf.inputs.readers import members, zip_files
 
@@ -96,7 +96,7 @@ def test_no_name_leads_outside_the_output(folder, kind, names):
     names = [
         name
         for name in names
-        if not any(map(members.is_hidden, Path(name.replace("\\", "/")).parts))
+        if not any(map(hidden.is_hidden, Path(name.replace("\\", "/")).parts))
     ]
     files = [(name, encoded(ramp(0.01, n))) for n, name in enumerate(["x.wav", *names, *names])]
     sources = find_inputs(pack(folder / f"names.{kind}", files))
@@ -225,3 +225,9 @@ def test_listing_holds_an_index_and_no_audio(tmp_path, kind):
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert held < 1500 * len(sources)
+
+
+def test_titles_and_hidden_files_in_an_archive(tmp_path):
+    files = [(name, encoded(ramp(0.1))) for name in ("...So.wav", ".intro.wav", "._a.wav")]
+    with pytest.warns(UserWarning, match=r"left out: \.intro\.wav\. To read"):
+        assert [x.name for x in find_inputs(pack(tmp_path / "a.zip", files))] == ["a/...So.wav"]

@@ -1,5 +1,6 @@
 """Lists and archives, all the way through the commands and the datasets."""
 
+import csv
 import math
 
 import pytest
@@ -82,3 +83,29 @@ def test_a_warning_is_a_plain_line(tmp_path, capsys):
     put(tmp_path / "list.csv", ["n,path", "1,a.wav", "2,"])
     assert main(["decompose", "list.csv", "output=out", *QUICK]) == 0
     assert capsys.readouterr().err.startswith(f"warning: {tmp_path / 'list.csv'} names no file")
+
+
+@pytest.mark.parametrize("name", ["list.csv", "list.tsv"])
+def test_long_cells_and_signed_numbers_come_back_as_they_were(tmp_path, name):
+    cells = ["word " * 30_000 + ".", "-5", "+2.5", "-1e-3", "-2+3", "-A1", "@x"]
+    mark, limit = "," if name.endswith("csv") else "\t", csv.field_size_limit()
+    for number in range(len(cells)):
+        put(tmp_path / f"{number}.wav", ramp(0.1))
+    put(tmp_path / name, [f"path{mark}note", *(f"{n}.wav{mark}{x}" for n, x in enumerate(cells))])
+    assert main(["decompose", name, "output=out", *QUICK]) == 0
+    assert [item["note"] for item in FactorDataset("out")] == cells
+    assert csv.field_size_limit() == limit
+    lines = (tmp_path / "out/index.csv").read_text().splitlines()[2:]
+    assert [line.split(",")[-1] for line in lines] == [*cells[1:4], "'-2+3", "'-A1", "'@x"]
+
+
+def test_each_warning_has_a_line_and_the_index_names_the_stems(tmp_path, capsys):
+    put(tmp_path / "a.wav", ramp(0.5))
+    put(tmp_path / "b.wav", put(tmp_path / "b.wav", ramp(0.5)).read_bytes()[:2000])
+    assert main(["separate", "a.wav", "b.wav", "join=true", "output=out", "report=false"]) == 0
+    (row,) = table(tmp_path / "out/index.csv")
+    warned = [x for x in capsys.readouterr().err.splitlines() if x.startswith("warning: ")]
+    assert warned == [f"warning: {line}" for line in row["warning"].splitlines()]
+    assert len(warned) == 2
+    stems = {tmp_path / "out" / name for name in row["stem_files"].split("|")}
+    assert stems == set(tmp_path.glob("out/*/*.wav"))

@@ -127,3 +127,16 @@ def test_a_glob_for_stems_alone_takes_them(tmp_path):
     assert names(tmp_path / "out/*/source_1.wav") == ["a.wav/source_1.wav"]
     write(tmp_path / "b.wav", 0.01)
     assert names(tmp_path / "**/*.wav") == ["b.wav"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("pattern", ["", "**/*.wav", "**"])
+def test_a_title_that_starts_with_dots_is_not_hidden(tmp_path, pattern):
+    titles = [". . . So/a.wav", "...And Then.wav", ".38 Special - Hold On.wav"]
+    for name in [*titles, "._a.wav", ".cache/a.wav", "..data/a.wav", ".0a1f.tfnmf-partial"]:
+        write(tmp_path / name, 0.01)
+    assert names(tmp_path / pattern) == titles
+    write(tmp_path / ".intro.wav", 0.01)
+    with pytest.warns(UserWarning, match=r"hidden files, which are left out: .*\.intro\.wav"):
+        assert names(tmp_path / pattern) == titles
+    assert names(tmp_path / ".i*.wav") == names(tmp_path / ".intro.wav") == [".intro.wav"]

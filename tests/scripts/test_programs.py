@@ -25,7 +25,8 @@ RUNS = {
     "benchmarks.speed.__main__ {audio}/song.flac --only defaults --rounds=1": (
         r"KL \| [\d.]+× .*% .*IS \| .*Frobenius \| "
     ),
-    "benchmarks.pipeline {audio} --clips=2 --rows=1": r"without the STFT: \d.*1,000 rows",
+    "benchmarks.pipeline {audio} --clips=2": r"without the STFT: \d",
+    "benchmarks.rows --rows=10 whole": r"all rows: \d.*FactorDataset of 10 rows",
     "benchmarks.stems {audio}/song.flac --only song --seconds=1 --rounds=1": r"song.* \d+ MB",
     "benchmarks.transformer {audio}/song.flac --rounds=1 --seconds=0.5": r"digits.*KL.*as fast",
     "examples.guides {tmp}": r"SI-SDR from -?\d",

@@ -135,7 +135,8 @@ def _read_journal(journal: Path) -> Iterator[Record]:
 
 
 def _record(row: Row) -> Record:
-    extra = {"part": row.part, "columns": dict(row.columns)}
+    stems = {"stem_files": "|".join(row.stem_files)} if row.stem_files else {}
+    extra = {"part": row.part, "columns": {**stems, **row.columns}}
     return {name: getattr(row, name) for name in COLUMNS} | {k: v for k, v in extra.items() if v}
 
 

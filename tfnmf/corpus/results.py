@@ -40,6 +40,7 @@ class Row:
     fit_seconds: float | None = None
     warning: str = ""
     _: KW_ONLY
+    stem_files: Sequence[str] = field(default=(), hash=False)  # relative to the output folder
     part: str = ""  # what tells it from other items of the same path
     columns: Mapping[str, Any] = field(default_factory=dict, hash=False)  # from its list
     remarks: Sequence[str] = field(default=(), hash=False)
@@ -58,6 +59,7 @@ class Row:
         """The row of a finished file, from its factor file's `info`."""
         known = {name: info[name] for name in _IN_INFO if name in info}
         factors = source.name + FACTORS_SUFFIX
+        known["stem_files"] = tuple(f"{source.name}/{name}" for name in info.get("stems", ()))
         return cls.of(source, "ok", factors=factors, fit_seconds=fit_seconds, **known)
 
     @classmethod

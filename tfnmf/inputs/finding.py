@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from itertools import chain, islice
 
 from tfnmf.audio.decoding import check_excerpt
@@ -125,12 +125,15 @@ class _Finder:
             return
         self.has_read_a_list = True
         listed, trusts_suffixes = _prefixes(contents.folders), _trusts_suffixes(contents)
+        audio_suffixes: tuple[str, ...] = ()
         for entry in contents.entries:
             file = entry.path
-            if trusts_suffixes and file != path and _is_audio_suffix(file.rpartition(".")[2]):
+            if file.endswith(audio_suffixes) and file != path:
                 yield entry, name_start(file, listed)
-            else:
-                yield from self._expand_entry(entry, prefixes if file == path else listed)
+                continue
+            if trusts_suffixes and file != path and named_like_audio(file):
+                audio_suffixes += (file[file.rindex(".") :],)
+            yield from self._expand_entry(entry, prefixes if file == path else listed)
 
     def _expand_entry(self, entry: Entry, prefixes: Sequence[str]) -> _Found:
         """A list may name folders and archives, but not other lists."""
@@ -160,11 +163,6 @@ def _trusts_suffixes(contents: Contents) -> bool:
     """Whether a row that is named like audio can be taken for a file, without asking the disk."""
     paths = (entry.path for entry in contents.sample if named_like_audio(entry.path))
     return contents.is_long and not any(map(os.path.isdir, paths))
-
-
-@lru_cache(64)
-def _is_audio_suffix(suffix: str) -> bool:
-    return named_like_audio(f".{suffix}")
 
 
 def _natural_order(path: str) -> list[str | int]:

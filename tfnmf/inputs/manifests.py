@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache, partial
 from itertools import chain, islice
 from typing import NamedTuple
 from warnings import catch_warnings
@@ -18,8 +19,6 @@ from tfnmf.inputs.text import WrongEncoding
 
 _CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gbk", "cp949")
 _URL = re.compile(r"\s*[a-z][a-z\d+]+://", re.I)
-# A file's name that has no other reading on disk.
-_PLAIN_NAME = re.compile(r"\w[ !#-&(-\[\]-~]*", re.ASCII)
 # So many paths choose the folder, or the second number if none of those exists.
 _VOTES = (200, 20_000)
 # Where a list gives no sample of its rows, its first ones stand for all.
@@ -127,39 +126,34 @@ class _Locator:
 
     def __init__(self, listing: Listing, folder: str, *, by_folder: bool) -> None:
         self._listing, self._folder, self._by_folder = listing, folder, by_folder
-        self._real_folders: dict[str, str] = {}
+        self._find = lru_cache(1)(partial(listing.find, folder=folder))
 
     def locate(self, entries: Iterable[Entry]) -> Iterator[Entry]:
-        spelled, path, problem = "", self._listing.path, ""
+        real_folders: dict[str, str] = {}
         for number, entry in enumerate(entries, 1):
-            if "://" in entry.path and _URL.match(entry.path):
+            name = entry.path.replace("\\", "/").rpartition("/")[2]
+            head = entry.path.removesuffix(name)
+            # A name of this kind has no other reading on disk.
+            is_plain = name.isascii() and name[:1].isalnum() and name[-1].isalnum()
+            if is_plain and head in real_folders:
+                entry.path = real_folders[head] + name
+            elif not entry.path:
+                entry.path = self._listing.path
+            elif _URL.match(entry.path):
                 reason = f"is the address {entry.path}, and nothing is downloaded"
                 entry = Entry.failure(f"item-{number}", reason, entry.columns)
-            if entry.path != spelled:
-                spelled = entry.path
-                path, problem = self._find(spelled) if spelled else (self._listing.path, "")
-            entry.path, entry.problem = path, entry.problem or problem
+                entry.path = self._listing.path
+            elif found := self._find(entry.path):
+                entry.path = found
+                if is_plain and self._by_folder and os.path.basename(found) == name:
+                    if len(real_folders) > _FIRST_ROWS:
+                        real_folders.clear()
+                    real_folders[head] = found.removesuffix(name)
+            else:
+                if len(split_files(entry.path)) > 1:
+                    entry.problem = entry.problem or f"names several files; {HOW_TO_JOIN}"
+                entry.path = literal_path(entry.path, self._folder)
             if entry.others:
-                folder = os.path.dirname(path)
-                entry.others = tuple(
-                    os.path.relpath(self._find(x)[0], folder) for x in entry.others
-                )
+                paths = (self._find(x) or literal_path(x, self._folder) for x in entry.others)
+                entry.others = tuple(os.path.relpath(x, os.path.dirname(entry.path)) for x in paths)
             yield entry
-
-    def _find(self, spelled: str) -> tuple[str, str]:
-        """The path, and what is wrong with it beyond being missing."""
-        cut = spelled.rfind("\\" if "\\" in spelled else "/") + 1
-        head, name = spelled[:cut], spelled[cut:]
-        is_plain = self._by_folder and name[-1:].isalnum() and _PLAIN_NAME.fullmatch(name)
-        if is_plain and (real := self._real_folders.get(head)):
-            return real + name, ""
-        if (found := self._listing.find(spelled, self._folder)) is None:
-            several = len(split_files(spelled)) > 1
-            return literal_path(
-                spelled, self._folder
-            ), f"names several files; {HOW_TO_JOIN}" * several
-        if is_plain and found.endswith(name):
-            if len(self._real_folders) > _FIRST_ROWS:
-                self._real_folders.clear()
-            self._real_folders[head] = found.removesuffix(name)
-        return found, ""

@@ -10,7 +10,7 @@ from tfnmf.inputs.listing import on_disk
 from tfnmf.inputs.source import short_hash
 
 # File systems take 255 bytes; the rest is room for a hash and the factor file's suffix.
-_LONGEST_NAME = 230
+LONGEST_NAME = 230
 _LONGEST_MEMBER = 1000
 _FORBIDDEN = re.compile(r'[\0-\x1f<>:"|?*]' if os.name == "nt" else r"[\0-\x1f]")
 _ARCHIVE_SUFFIX = re.compile(r"(?<=[^/.])(\.tar)?\.\w+$", re.I)
@@ -62,7 +62,7 @@ def item_name(file_name: str, entry: Entry, part: str) -> str:
     elif entry.others:
         name, part = f"{name}@{1 + len(entry.others)}-files", _excerpt(entry)
     name = f"{name}@{part}" if part else name
-    return name if len(name) <= _LONGEST_NAME and name.isascii() else _shorten(name)
+    return name if len(name) <= LONGEST_NAME and name.isascii() else _shorten(name)
 
 
 def _excerpt(entry: Entry) -> str:
@@ -89,6 +89,6 @@ def _safe_path(member: str) -> str:
 
 def _shorten(name: str) -> str:
     return "/".join(
-        part if len(os.fsencode(part)) <= _LONGEST_NAME else f"{part[:50]}~{short_hash(part)}"
+        part if len(os.fsencode(part)) <= LONGEST_NAME else f"{part[:50]}~{short_hash(part)}"
         for part in name.split("/")
     )

@@ -11,13 +11,14 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import chain, repeat
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from tfnmf.inputs.entry import Entry
-from tfnmf.inputs.naming import item_name, name_from, name_starts_apart, part_of
+from tfnmf.inputs.naming import LONGEST_NAME, item_name, name_from, name_starts_apart, part_of
 from tfnmf.inputs.source import Source, item_key
 from tfnmf.inputs.text import MOST_ITEMS, too_many
 from tfnmf.packed import LazySequence, PackedList, in_blocks
@@ -167,19 +168,24 @@ def _numbers(entries: Sequence[Entry], name_starts: Iterable[int]) -> np.ndarray
     """[entries, 5]. It goes column by column, since this pass sets a long list's wait."""
     paths, parts = [entry.path for entry in entries], list(map(part_of, entries))
     files = list(map(name_from, paths, name_starts))
+    # Mostly, an item is a whole file, and has that file's name.
+    is_usual = (
+        not any(parts) and all(map(str.isascii, files)) and max(map(len, files)) <= LONGEST_NAME
+    )
     columns = (
         name_starts,
         map(hash, paths),
         map(hash, map(str.casefold, files)),
-        map(hash, map(item_key, paths, parts) if any(parts) else paths),
-        _checksums(map(item_name, files, entries, parts)),
+        map(hash, paths if is_usual else map(item_key, paths, parts)),
+        _checksums(files if is_usual else map(item_name, files, entries, parts)),
     )
-    return np.stack([np.fromiter(column, np.int64, len(paths)) for column in columns], 1)
+    numbers = np.fromiter(chain.from_iterable(columns), np.int64, 5 * len(paths))
+    return numbers.reshape(5, -1).T
 
 
 def _checksums(names: Iterable[str]) -> Iterator[int]:
-    encoding = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
-    return (zlib.crc32(name.encode(*encoding)) for name in names)
+    encoding, errors = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
+    return map(zlib.crc32, map(str.encode, names, repeat(encoding), repeat(errors)))
 
 
 def _is_shared(values: np.ndarray) -> np.ndarray:

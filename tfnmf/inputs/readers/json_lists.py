@@ -13,6 +13,7 @@ from tfnmf.inputs.readers.records import Record, from_records, holds_files, path
 from tfnmf.packed import in_blocks
 
 SUFFIXES = (".json", ".jsonl", ".ndjson", ".manifest")
+_COMMENT = re.compile("#|//")
 _SPACE = re.compile(r"\s*")
 
 
@@ -25,10 +26,16 @@ def entries(listing: Listing) -> Iterator[Entry]:
 
 
 def records(listing: Listing) -> Iterator[Record]:
+    path_field = None  # A value that has the last record's field for the path is a record too.
     for number, value in _values(listing):
+        if isinstance(value, dict) and path_field in value:
+            yield f"line {number}", value
+            continue
         is_row = listing.join and isinstance(value, dict) and any(map(holds_files, value.values()))
         if is_row or (items := _items(value)) is None:
-            yield f"line {number}", _record(value)
+            names = tuple(record := _record(value))
+            path_field = None if (column := path_column(names)) is None else names[column]
+            yield f"line {number}", record
         else:
             for count, item in enumerate(listing.sample(items), 1):
                 yield f"item {count}", _record(item)
@@ -53,7 +60,7 @@ def _items(value: Any) -> list[Any] | None:
 
 
 def _values(listing: Listing) -> Iterator[tuple[int, Any]]:
-    lines = (pair for pair in listing.numbered_lines() if not pair[1].startswith(("#", "//")))
+    lines = (x for x in listing.numbered_lines() if x[1][0] == "{" or not _COMMENT.match(x[1]))
     for number, line in islice(lines, 1):
         try:
             yield number, json.loads(line)

@@ -4,9 +4,10 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any
 
 from tfnmf.audio.formats import named_like_audio
 from tfnmf.errors import InputError
@@ -34,17 +35,19 @@ _PROBED = 20
 _LEAST_ROUNDING = 0.1
 
 
-class _Time(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _Time:
     field: str
     per_second: int | None  # None for samples
 
 
-class _Layout(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _Layout:
     path: str | None
     start: _Time | None
     end: _Time | None
     duration: _Time | None
-    has_times: bool
+    time_fields: tuple[str, ...]
 
 
 @lru_cache(256)
@@ -84,17 +87,19 @@ def _layout(names: tuple[str, ...]) -> _Layout:
     end = time(_ENDS if ends_there else _ENDS[:-1])
     column = path_column(names)
     times = start, end, time(_DURATIONS)
-    return _Layout(None if column is None else names[column], *times, any(times))
+    path = None if column is None else names[column]
+    return _Layout(path, *times, tuple(x.field for x in times if x))
 
 
 def from_records(
     listing: Listing, records: Iterable[Record], path: str | None = None
 ) -> Iterator[Entry]:
     """`path` is the field that holds the file, if its title does not show that."""
-    rows = (_Row(listing, where, fields, path) for where, fields in records)
-    first = list(islice(rows, 10 * _PROBED))
+    records = iter(records)
+    first = [_Row(listing, *record, path) for record in islice(records, 10 * _PROBED)]
     meaning = _meaning(listing, first)
-    return (row.entry(meaning) for row in chain(first, rows))
+    rest = (_Row(listing, where, fields, path).entry(meaning) for where, fields in records)
+    return chain((row.entry(meaning) for row in first), rest)
 
 
 def _meaning(listing: Listing, rows: list["_Row"]) -> str:
@@ -129,43 +134,44 @@ def _vote(row: "_Row") -> str | None:
     return "seconds" if start < length and end < 100 * length else "other"
 
 
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str) and value.strip(BLANK) != "" and "\0" not in value
+
+
 class _Row:
     __slots__ = ("fields", "layout", "listing", "others", "path", "where")
 
     def __init__(self, listing: Listing, where: str, fields: dict[str, Any], path: str | None):
         self.listing, self.where, self.fields = listing, where, fields
-        found = self._pop_path(path)
-        while isinstance(found, dict):  # as in {"audio": {"path": …}}
-            self.fields = {name: x for name, x in found.items() if x is not None} | self.fields
-            found = self._pop_path(path)
         self.others: tuple[str, ...] = ()
-        if isinstance(found, list) and found:
-            found, *others = found
-            self.others = tuple(map(self._checked_path, others))
-        self.path = self._checked_path(found)
-
-    def _pop_path(self, field: str | None) -> Any:
-        """Take the file, or the list of files, out of the fields."""
-        fields = self.fields
-        self.layout = _layout(tuple(fields))
-        field = self.layout.path if field is None else field
-        if self.listing.join:
-            files = {
-                name: split_files(x) if isinstance(x, str) else x
-                for name, x in fields.items()
-                if holds_files(x)
-            }
-            # Beside a column of several files, another holds something else, such as a target.
-            names = [field] if field in files and len(files[field]) > 1 else list(files)
-            if names and (field is None or field in files):
-                self.fields = {name: x for name, x in fields.items() if name not in names}
-                return [file for name in names for file in files[name]]
-        return fields.pop(self._only_file() if field is None else field, None)
-
-    def _checked_path(self, path: Any) -> str:
-        if not isinstance(path, str) or not path.strip(BLANK) or "\0" in path:
+        while True:
+            self.layout = layout = _layout(tuple(self.fields))
+            field = layout.path if path is None else path
+            found = (listing.join and self._pop_files(field)) or self.fields.pop(
+                self._only_file() if field is None else field, None
+            )
+            if not isinstance(found, dict):  # as in {"audio": {"path": …}}
+                break
+            self.fields = {name: x for name, x in found.items() if x is not None} | self.fields
+        if isinstance(found, list) and found and all(map(_is_path, found)):
+            found, self.others = found[0], tuple(found[1:])
+        if not _is_path(found):
             raise self._error('needs a path: {"path": "a.wav"}')
-        return path
+        self.path: str = found
+
+    def _pop_files(self, field: str | None) -> list[str]:
+        """Take the files that are to be joined out of the fields."""
+        files = {
+            name: split_files(x) if isinstance(x, str) else x
+            for name, x in self.fields.items()
+            if holds_files(x)
+        }
+        if field is not None and field not in files:
+            return []
+        # Beside a column of several files, another holds something else, such as a target.
+        names = [field] if field is not None and len(files[field]) > 1 else list(files)
+        self.fields = {name: x for name, x in self.fields.items() if name not in names}
+        return [file for name in names for file in files[name]]
 
     def _only_file(self) -> str:
         files = [
@@ -183,8 +189,7 @@ class _Row:
 
     def seconds(self, time: _Time | None, per_second: float | None = None) -> float | None:
         """None if the field is empty, and NaN if it holds something other than a time."""
-        value = time and self.fields.get(time.field)
-        if time is None or value is None:
+        if time is None or (value := self.fields.get(time.field)) is None:
             return None
         try:
             number = math.nan if isinstance(value, bool) else float(value)
@@ -211,8 +216,9 @@ class _Row:
     def entry(self, meaning: str) -> Entry:
         if ":" in self.path and (sliced := _SLICE.fullmatch(self.path.strip(BLANK))):
             return self._slice_entry(sliced[1], int(sliced[2]), int(sliced[3]))
-        layout, entry = self.layout, Entry(self.path, self.fields, others=self.others)
-        if meaning == "history" or not layout.has_times:
+        layout, entry = self.layout, Entry(self.path, self.fields)
+        entry.others = self.others
+        if meaning == "history" or not layout.time_fields:
             return entry
         unit = None if meaning == "samples" else 1
         start = layout.start and self.seconds(layout.start, unit)
@@ -230,10 +236,10 @@ class _Row:
             duration = None  # NeMo and Kaldi mean "to the end".
         if 0 <= start < 2**32 and (duration is None or 0 < duration < 2**32):
             entry.start, entry.duration = start, duration
-            for time in filter(None, layout[1:4]):
-                self.fields.pop(time.field, None)
+            for name in layout.time_fields:
+                self.fields.pop(name, None)
             return entry
-        given = [time.field for time in layout[1:4] if time and time.field in self.fields]
+        given = [name for name in layout.time_fields if name in self.fields]
         times = ", ".join(f"{name} {self.fields[name]!r}" for name in given)
         problem = f"has no segment of {self.path} that can be used: {times}"
         return Entry.failure(self.where.replace(" ", "-"), problem, self.fields)

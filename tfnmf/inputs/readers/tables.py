@@ -129,17 +129,20 @@ def _names(header: list[str], width: int) -> list[str]:
 def _records(listing: Listing, shape: _Shape) -> Iterator[Record]:
     names, column, skipped = _names(shape.header, 0), shape.column, []
     untitled = [name for name, title in zip(names, shape.header, strict=True) if not title]
+    header, width = shape.header, len(names)
     split = _unquoted_rows if shape.mark in _UNQUOTED else _quoted_rows
     for number, row in split(listing, shape):
-        if row == shape.header:
-            continue
-        if column >= len(row) or not row[column].strip(BLANK):
-            text = "".join(row).strip(BLANK + ",;")
-            skipped += [number] if text and not text.startswith("#") else []
-        elif row[column][0].isalnum() or not _is_comment(listing, row[column]):
-            extra = len(row) > len(names)
-            # zip is a third slower with a keyword.
-            fields = dict(zip(_names(shape.header, len(row)) if extra else names, row))  # noqa: B905
+        cell = row[column] if column < len(row) else ""
+        if not cell[:1].isalnum():
+            if not cell.strip(BLANK):
+                text = "".join(row).strip(BLANK + ",;")
+                skipped += [number] if text and not text.startswith("#") else []
+                continue
+            if _is_comment(listing, cell):
+                continue
+        if row != header:
+            titles = names if len(row) <= width else _names(header, len(row))
+            fields = dict(zip(titles, row))  # noqa: B905 (a keyword makes zip a third slower)
             for name in untitled:  # Spreadsheets add empty columns.
                 if fields.get(name) == "":
                     del fields[name]
@@ -193,7 +196,8 @@ def _quoted_rows(listing: Listing, shape: _Shape) -> Iterator[tuple[int, list[st
     first = shape.first
     try:
         for row in csv.reader(lines(), delimiter=shape.mark, skipinitialspace=True):
-            if "\n" in "".join(row) and _swallows_rows(listing, shape, taken, row):
+            has_breaks = len(taken) > 1 or (row and "\n" in row[-1])
+            if has_breaks and _swallows_rows(listing, shape, taken, row):
                 raise csv.Error
             yield first + 1, row
             first += len(taken)
