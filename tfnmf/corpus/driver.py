@@ -145,8 +145,11 @@ class _Driver:
         if not files:
             return
         job, about = self._job, "about " * bool(self._unread)
+        doing = f"Fitting {job.plan.model.name} to"
+        if not self._unread and all(item.has_fit for item in self._window):
+            doing = "Writing stems from the stored fits of"
         self._progress.say(
-            f"Fitting {job.plan.model.name} to {files} {job.noun}{'s' * (files != 1)} "
+            f"{doing} {files} {job.noun}{'s' * (files != 1)} "
             f"({about}{duration(seconds)}) on {workers.description}"
         )
         self._progress.start(files, seconds)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import chain, islice
 from typing import NamedTuple
 from warnings import catch_warnings
@@ -126,7 +126,7 @@ class _Locator:
 
     def __init__(self, listing: Listing, folder: str, *, by_folder: bool) -> None:
         self._listing, self._folder, self._by_folder = listing, folder, by_folder
-        self._find = lru_cache(1)(partial(listing.find, folder=folder))
+        self._find = lru_cache(1)(lambda spelled: listing.find(spelled, folder))
 
     def locate(self, entries: Iterable[Entry]) -> Iterator[Entry]:
         real_folders: dict[str, str] = {}
