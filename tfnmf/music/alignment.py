@@ -6,7 +6,7 @@ another piece would match by chance.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,6 +49,7 @@ class Alignment:
     passages: int
     tempo: float  # of the recording, as a multiple of the score's
     tuning: float  # semitones above the score's pitches
+    match: float  # what the path gains in a second of sound; 1 would be a perfect match
     doubtful: bool  # another piece would match about as well
     given_fit: bool  # the score's own times are about as good, or better founded
     better: bool  # there is reason to prefer `notes` to them
@@ -58,10 +59,10 @@ def align(notes: Sequence[Note], magnitudes: Array) -> Alignment:
     """magnitudes: the recording's spectrogram [T, F] by `ANALYSIS`."""
     origin = min(note.start for note in notes) - _LEAD_IN
     written = score_features(notes, origin, 1)
-    pitches = np.array([note.pitch for note in notes if not note.drum])
-    fraction = (detuning(magnitudes) - mean_fraction(pitches) + 0.5) % 1 - 0.5
-    tunings = [fraction + whole for whole in (0, -1, 1)] if len(pitches) else [0.0]
-    size = max(_COARSE, math.sqrt(len(magnitudes) * len(written.values) / _PAIRS))
+    pitched = not all(note.drum for note in notes)
+    fraction = fine_tuning(notes, magnitudes)
+    tunings = [fraction + whole for whole in (0, -1, 1)] if pitched else [0.0]
+    size = _coarse_size(magnitudes, written)
     coarse = {x: recording_features(magnitudes, x).pool(size) for x in tunings}
     tuning, stretch, rough = _search(coarse, written, size)
     backwards = _search({tuning: coarse[tuning]}, written.reverse(), size)[2]
@@ -89,7 +90,7 @@ def align(notes: Sequence[Note], magnitudes: Array) -> Alignment:
         others = np.array([gains_along(heard, written, positions + x).sum() for x in _SHIFTS])
         lead = (given.sum() - others.mean()) / (others.std() + 1e-9)
         given_fit = bool(lead > _PROOF and given.sum() > others.max())
-        better = bool(found and lead < _HINT and (chance < _NO_EVIDENCE or not len(pitches)))
+        better = bool(found and lead < _HINT and (chance < _NO_EVIDENCE or not pitched))
     played, missing = _move_notes(notes, path, origin, stretch) if found else ((), len(notes))
     return Alignment(
         played,
@@ -97,10 +98,39 @@ def align(notes: Sequence[Note], magnitudes: Array) -> Alignment:
         passages=int(path.entries.sum()),
         tempo=1 / stretch / _slope(path, _PHRASE / STEP / 2),
         tuning=tunings[0] if doubtful and not better else tuning,
+        match=path.gain / max(STEP * float(heard.sounding.sum()), STEP),
         doubtful=doubtful and not given_fit,
         given_fit=given_fit,
         better=better,
     )
+
+
+def fine_tuning(notes: Sequence[Note], magnitudes: Array) -> float:
+    """How far the recording lies above the score's pitches, from −0.5 to 0.5 semitones."""
+    pitches = np.array([note.pitch for note in notes if not note.drum])
+    return (detuning(magnitudes) - mean_fraction(pitches) + 0.5) % 1 - 0.5
+
+
+def best_keys(notes: Sequence[Note], magnitudes: Array, limit: int) -> Iterator[int]:
+    """The two shifts of the whole score, within ±limit semitones, that align best in coarse frames.
+
+    They are not an octave apart. The search begins when the first is asked for.
+    """
+    written = score_features(notes, min(note.start for note in notes) - _LEAD_IN, 1)
+    size = 4 / 3 * _coarse_size(magnitudes, written)
+    heard = recording_features(magnitudes, fine_tuning(notes, magnitudes)).pool(size)
+    scores = [written.pool(size / stretch) for stretch in (0.5, 1, 2)]
+
+    def gain(key: int) -> float:
+        return max(best_path(heard, score.transpose(key), size * STEP).gain for score in scores)
+
+    best, *others = sorted(sorted(range(-limit, limit + 1), key=abs), key=gain, reverse=True)
+    yield best
+    yield from [key for key in others if (key - best) % 12][:1]
+
+
+def _coarse_size(magnitudes: Array, written: Features) -> float:
+    return max(_COARSE, math.sqrt(len(magnitudes) * len(written.values) / _PAIRS))
 
 
 def _search(

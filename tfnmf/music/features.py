@@ -17,14 +17,16 @@ Array = np.ndarray[Any, Any]
 ANALYSIS = STFT(1024, 256, power=1.0, sample_rate=11025)
 STEP = 256 / 11025
 """Seconds between frames."""
+BIN_HZ = np.arange(513) * (11025 / 1024)
+RELEASE = 0.08
+"""Seconds in which a note falls to 1/e after its end."""
 
 _PITCHES = np.arange(24, 108)  # whole octaves
 _ONSET_COLUMNS = slice(-len(_PITCHES), None)
-_HZ = np.arange(513) * (11025 / 1024)
 _HARMONICS = np.arange(1, 13)
 _RANGE = 20  # Partials count from about this far below a frame's strongest.
 _SILENCE = 0.01  # of the level of the loud frames
-_DECAY, _SUSTAIN, _RELEASE = 0.3, 0.4, 0.08  # seconds, a level, seconds
+_DECAY, _SUSTAIN = 0.3, 0.4  # seconds, and the level that a held note decays to
 _BASS_DRUMS = (35, 36)
 _CLASSES, _ONSETS = 0.4, 0.6  # Weights; the peaks have what the classes leave of 1.
 
@@ -46,6 +48,13 @@ class Features:
     def reverse(self) -> "Features":
         return Features(self.values[::-1], self.sounding[::-1], self.onsets[::-1])
 
+    def transpose(self, semitones: int) -> "Features":
+        """About what the same music would give so much higher."""
+        peaks, classes, rises = np.split(self.values, [len(_PITCHES), -len(_PITCHES)], axis=1)
+        move = np.eye(len(_PITCHES), k=semitones, dtype=np.float32)
+        peaks, classes, rises = peaks @ move, np.roll(classes, semitones, 1), rises @ move
+        return Features(np.hstack([peaks, classes, rises]), self.sounding, np.square(rises).sum(1))
+
 
 def detuning(magnitudes: Array) -> float:
     """How far the peaks of a spectrogram [T, F] lie from equal temperament, in semitones."""
@@ -54,7 +63,7 @@ def detuning(magnitudes: Array) -> float:
     peaks = (mid > low) & (mid > high)
     low, mid, high = low[peaks], mid[peaks], high[peaks]
     bins = 16 + peaks.nonzero()[1] + 0.5 * (low - high) / (low - 2 * mid + high - 1e-9)
-    return mean_fraction(12 * np.log2(bins * _HZ[1] / 440), np.exp(mid))
+    return mean_fraction(12 * np.log2(bins * BIN_HZ[1] / 440), np.exp(mid))
 
 
 def mean_fraction(pitches: Array, weights: Array | float = 1.0) -> float:
@@ -64,7 +73,7 @@ def mean_fraction(pitches: Array, weights: Array | float = 1.0) -> float:
 
 def recording_features(magnitudes: Array, tuning: float) -> Features:
     """Of a spectrogram [T, F] by `ANALYSIS`, played `tuning` semitones above the score."""
-    bands = magnitudes @ _semitone_bank(tuning)
+    bands = magnitudes @ band_filters(_PITCHES + tuning)
     level = np.quantile(bands.max(1), 0.95) or bands.max()
     return _features(bands / max(level, 1e-30))
 
@@ -81,13 +90,12 @@ def score_features(notes: Sequence[Note], origin: float, stretch: float) -> Feat
     for note in sorted(notes, key=lambda note: -note.start):
         sound, first = _sound(note), round((note.start - origin) * stretch / STEP)
         length = 0 if note.drum else (note.end - note.start) * stretch
-        age = np.arange(min(limits[sound] - first, round((length + 4 * _RELEASE) / STEP))) * STEP
-        level = _SUSTAIN + (1 - _SUSTAIN) * np.exp(-age / _DECAY)
-        rolls[sound][first : first + len(age)] += level * np.exp(-(age - length).clip(0) / _RELEASE)
+        age = np.arange(min(limits[sound] - first, round((length + 4 * RELEASE) / STEP))) * STEP
+        rolls[sound][first : first + len(age)] += envelope(age, length)
         limits[sound] = first if len(age) > 3 else limits[sound]
     spectra = np.stack([_spectrum(*sound) for sound in sounds]).astype(np.float32)
     roll = gaussian_filter1d(np.stack(list(rolls.values()), 1), 0.8, axis=0, mode="constant")
-    bands, pitched = spectra @ _semitone_bank(0), np.array([not drum for _, drum in sounds])
+    bands, pitched = spectra @ band_filters(_PITCHES), np.array([not drum for _, drum in sounds])
     whole = _features(roll @ bands)
     if pitched.all():
         return whole
@@ -96,22 +104,28 @@ def score_features(notes: Sequence[Note], origin: float, stretch: float) -> Feat
     return Features(tones.values, tones.sounding, whole.onsets)
 
 
+def envelope(age: Array, length: Array | float) -> Array:
+    """The level of a synthesized note so many seconds after its start."""
+    level = _SUSTAIN + (1 - _SUSTAIN) * np.exp(-age / _DECAY)
+    return level * np.exp(-(age - length).clip(0) / RELEASE)
+
+
 def _sound(note: Note) -> tuple[float, bool]:
     return round(4 * note.pitch) / 4, note.drum
 
 
 def _spectrum(pitch: float, drum: bool) -> Array:
     if drum:
-        return 0.5 / (1 + (_HZ / 120) ** 2) if pitch in _BASS_DRUMS else 0.1 / (1 + _HZ / 1000)
+        return 0.5 / (1 + (BIN_HZ / 120) ** 2) if pitch in _BASS_DRUMS else 0.1 / (1 + BIN_HZ / 1000)
     partials = 440 * 2 ** ((pitch - 69) / 12) * _HARMONICS
-    return np.exp(-0.5 * ((_HZ[:, None] - partials) / (0.8 * _HZ[1])) ** 2) @ (1 / _HARMONICS)
+    return np.exp(-0.5 * ((BIN_HZ[:, None] - partials) / (0.8 * BIN_HZ[1])) ** 2) @ (1 / _HARMONICS)
 
 
-def _semitone_bank(tuning: float) -> Array:
-    """Triangles [F, pitches], at least a bin wide."""
-    centres = 440 * 2 ** ((_PITCHES + tuning - 69) / 12)
-    widths = np.maximum(0.06 * centres, _HZ[1])
-    bank = (1 - np.abs(_HZ[:, None] - centres) / widths).clip(0)
+def band_filters(pitches: Array, semitones: float = 1) -> Array:
+    """Triangles [F, pitches] that reach so many semitones to each side, and at least a bin."""
+    centres = 440 * 2 ** ((pitches - 69) / 12)
+    widths = np.maximum(0.06 * semitones * centres, BIN_HZ[1])
+    bank = (1 - np.abs(BIN_HZ[:, None] - centres) / widths).clip(0)
     return (bank / np.sqrt(bank.sum(0))).astype(np.float32)
 
 
@@ -132,9 +146,9 @@ def _features(bands: Array) -> Features:
     rises = gaussian_filter1d((logs - before[:-2]).clip(0), 1.2, axis=0)
     strongest = maximum_filter1d(np.linalg.norm(rises, axis=1), round(2 / STEP))
     rises *= _ONSETS**0.5 / (strongest[:, None] + 0.2)
-    parts = [(1 - _CLASSES) ** 0.5 * _unit(peaks), _CLASSES**0.5 * _unit(classes), rises]
+    parts = [(1 - _CLASSES) ** 0.5 * unit_rows(peaks), _CLASSES**0.5 * unit_rows(classes), rises]
     return Features(np.hstack(parts) * sounding, sounding[:, 0], np.square(rises).sum(1))
 
 
-def _unit(rows: Array) -> Array:
+def unit_rows(rows: Array) -> Array:
     return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 0.1)
