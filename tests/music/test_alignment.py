@@ -111,7 +111,7 @@ def test_a_repeat_that_is_not_written_out():
 def test_a_score_of_part_of_the_recording():
     found = placed(score(), perform([*score(), *timed(score(5, 6), [0, 6], [13, 19])]))
     assert found.notes == score()
-    assert "no notes for 6 s of sound" in found.warnings[0]
+    assert round(found.uncovered) == 6
 
 
 def test_times_that_fit_are_kept_unless_alignment_is_asked_for():

@@ -2,13 +2,13 @@ import pytest
 
 from tfnmf import InputError
 from tfnmf.music import Note
-from tfnmf.music.parts import as_parts, merge_parts, stem_names
+from tfnmf.music.parts import as_parts, merge_parts
 
 NOTES = [Note(60, 0, 1, source) for source in ("Right", "flute", "Left", "2", "")]
 
 
 def merged(parts):
-    return [note.stem for note in merge_parts(NOTES, stem_names(NOTES, as_parts(parts)))]
+    return [note.stem for note in merge_parts(NOTES, as_parts(parts))]
 
 
 def test_parts_are_merged_by_name_in_any_case():

@@ -113,3 +113,9 @@ def test_a_score_that_misses_some_of_the_recording_or_its_band():
 def test_a_score_that_cannot_apply_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         separate(torch.ones(RATE), RATE, **options)
+
+
+def test_sound_without_notes_gets_a_warning_where_no_rest_is_wanted():
+    melody, rows = tune("flute", 0, 2)
+    with pytest.warns(UserWarning, match="no notes for . s of sound"):
+        separate(torch.cat([melody, tune("cello", 0, 4)[0]]), RATE, score=rows, free=0)

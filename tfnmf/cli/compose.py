@@ -51,7 +51,9 @@ def _schema() -> type:
     added = [
         (name, kind if kind in (int, float, bool, str) else Any, field(default=UNSET))
         for name, kind in kinds.items()
+        if name != "parts"
     ]
+    added.append(("parts", dict[str, Any], field(default_factory=dict)))
     return make_dataclass("Settings", added, bases=(Config,))
 
 
@@ -227,7 +229,7 @@ def _for_hydra(word: str) -> str:
     if word.startswith("~") and not key.startswith("hydra"):
         return f"++{key}={UNSET}"
     # Only the model's class knows its settings, and the library checks them against it.
-    return f"++{word.lstrip('+')}" if key.startswith("model.") else word
+    return f"++{word.lstrip('+')}" if key.startswith(("model.", "parts.")) else word
 
 
 def _without(tree: Any, unwanted: Callable[[Any], bool]) -> dict[str, Any]:

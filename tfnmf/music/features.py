@@ -116,7 +116,9 @@ def _sound(note: Note) -> tuple[float, bool]:
 
 def _spectrum(pitch: float, drum: bool) -> Array:
     if drum:
-        return 0.5 / (1 + (BIN_HZ / 120) ** 2) if pitch in _BASS_DRUMS else 0.1 / (1 + BIN_HZ / 1000)
+        return (
+            0.5 / (1 + (BIN_HZ / 120) ** 2) if pitch in _BASS_DRUMS else 0.1 / (1 + BIN_HZ / 1000)
+        )
     partials = 440 * 2 ** ((pitch - 69) / 12) * _HARMONICS
     return np.exp(-0.5 * ((BIN_HZ[:, None] - partials) / (0.8 * BIN_HZ[1])) ** 2) @ (1 / _HARMONICS)
 

@@ -28,7 +28,7 @@ def as_parts(parts: Any) -> dict[str, tuple[str, ...]]:
     return checked
 
 
-def stem_names(notes: Sequence[Note], parts: Parts) -> dict[str, str]:
+def _stem_names(notes: Sequence[Note], parts: Parts) -> dict[str, str]:
     """Each part of the score → the stem that it goes to. Names match in any case."""
     written = {note.stem.casefold(): note.stem for note in notes}
     merged: dict[str, str] = {}
@@ -44,6 +44,9 @@ def stem_names(notes: Sequence[Note], parts: Parts) -> dict[str, str]:
     }
 
 
-def merge_parts(notes: Sequence[Note], stems: Mapping[str, str]) -> list[Note]:
-    """stems: from `stem_names`."""
+def merge_parts(notes: Sequence[Note], parts: Parts, among: Sequence[Note] = ()) -> Sequence[Note]:
+    """among: the whole score, if `notes` are only some of it."""
+    if not parts:
+        return notes
+    stems = _stem_names(among or notes, parts)
     return [x if stems[x.stem] == x.stem else replace(x, source=stems[x.stem]) for x in notes]

@@ -1,15 +1,16 @@
-"""Which times a score's notes get in a recording, and what to tell the user about them."""
+"""The times and pitches of a score's notes in a recording, and what to tell the user of them."""
 
 import csv
 import io
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from statistics import median
 
 from tfnmf.errors import InputError
-from tfnmf.music.alignment import MAX_SECONDS, Alignment, align
+from tfnmf.music.alignment import MAX_SECONDS, Alignment
 from tfnmf.music.features import STEP, Array
 from tfnmf.music.notes import Note
+from tfnmf.music.transposition import Shifts, find_transposition, transpose
 from tfnmf.tables import is_formula
 
 _LONG_NOTE = 20  # seconds
@@ -19,10 +20,12 @@ _IN_TUNE = 0.1  # semitones
 
 @dataclass(frozen=True)
 class Placement:
-    notes: Sequence[Note]  # those that the recording holds, at its times
+    notes: Sequence[Note]  # those that the recording holds, at its times and pitches
     tuning: float  # semitones above their pitches
     remarks: list[str]
     warnings: list[str]
+    shifts: Shifts = field(default_factory=dict)
+    uncovered: float = 0.0  # seconds of sound without any note, if they are many
 
     def table(self) -> str:
         """The notes as CSV, which can be given as a score again."""
@@ -36,19 +39,20 @@ class Placement:
         return text.getvalue()
 
 
-def place(notes: Sequence[Note], magnitudes: Array, mode: bool | str, free: int = 0) -> Placement:
+def place(notes: Sequence[Note], magnitudes: Array, mode: bool | str, limit: int = 0) -> Placement:
     """magnitudes: the recording's spectrogram [T, F] by `ANALYSIS`. mode: True, False or "auto".
 
-    free: how many components there are for what the score leaves out.
+    limit: the most semitones by which a part may move.
     """
     seconds = STEP * len(magnitudes)
     inside = [note for note in notes if note.start < seconds]
     lengthy = median(note.end - note.start for note in notes) > _LONG_NOTE
-    found = None
+    found, shifts = None, Shifts()
     if lengthy and 2 * len(inside) <= len(notes):  # as in milliseconds or samples
         raise _too_late(len(notes) - len(inside), len(notes), seconds)
     if max(note.end for note in notes) - min(note.start for note in notes) <= MAX_SECONDS:
-        found = align(notes, magnitudes)
+        shifts, found = find_transposition(notes, magnitudes, limit)
+        notes, inside = transpose(notes, shifts), transpose(inside, shifts)
     elif mode:
         raise InputError(f"a score of more than {MAX_SECONDS // 3600} hours needs align=false")
     if not inside and not (mode and found and not found.doubtful):
@@ -72,18 +76,27 @@ def place(notes: Sequence[Note], magnitudes: Array, mode: bool | str, free: int 
     heard = {note.stem for note in played}
     if absent := [x for x in dict.fromkeys(note.source for note in notes) if x and x not in heard]:
         warnings.append(f"the recording holds no notes of {', '.join(absent)}")
-    if not free and (bare := _seconds_without_notes(played, magnitudes)) > max(
-        _RINGING, 0.1 * seconds
-    ):
-        warnings.append(
-            f"the score has no notes for {bare:.0f} s of sound, which all stems share equally; "
-            "free=16 gives that a stem of its own"
-        )
     tuning, remarks = found.tuning if found else 0.0, [remark]
     if abs(tuning) >= _IN_TUNE:
         side = "above" if tuning > 0 else "below"
         remarks.append(f"The recording is tuned {abs(tuning) * 100:.0f} cents {side} the score.")
-    return Placement(played, tuning, remarks, warnings)
+    uncovered = _seconds_without_notes(played, magnitudes)
+    uncovered *= uncovered > max(_RINGING, 0.1 * seconds)
+    return Placement(played, tuning, remarks, warnings, shifts, uncovered)
+
+
+def describe_shifts(shifts: Mapping[str, int]) -> str:
+    """A sentence on the parts that were moved. Empty if none was."""
+
+    def interval(shift: int) -> str:
+        return f"{abs(shift)} semitone{'s' * (abs(shift) > 1)} {'up' if shift > 0 else 'down'}"
+
+    if not any(shifts.values()):
+        return ""
+    if len(set(shifts.values())) == 1:
+        return f"Transposed the score {interval(max(shifts.values()))}, to the recording's key."
+    moves = (f"{part or 'unnamed notes'} {interval(x)}" for part, x in shifts.items() if x)
+    return f"Transposed parts to the pitch at which they sound: {', '.join(moves)}."
 
 
 def _seconds_without_notes(notes: Sequence[Note], magnitudes: Array) -> float:
@@ -110,8 +123,8 @@ def _doubts(found: Alignment, notes: Sequence[Note]) -> list[str]:
     if all(note.drum for note in notes):
         return ["a score of drums alone is hard to align; check its times"]
     return [
-        "the score does not match the recording: it may be of another piece, in another key, "
-        "or of too few of the instruments"
+        "the score does not match the recording: it may be of another piece, in a key beyond "
+        "transpose=, or of too few of the instruments"
     ]
 
 

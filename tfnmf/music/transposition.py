@@ -38,7 +38,8 @@ _POOL, _BLOCK = 4, 3  # frames in a spectrum; spectra in a block, which counts a
 _FEWEST_BLOCKS, _MOST_BLOCKS = 6, 100
 _BETTER, _AUDIBLE = 2.0, 3.0  # standard errors above the present shift, and above a typical one
 _CLEAR_MATCH = 0.35  # At this `Alignment.match`, no other key would align better.
-_OTHER_KEY = 1.2  # how many times better another key must match
+# Another key must match so many times better, and gain so many more seconds of a perfect match.
+_OTHER_KEY, _OTHER_KEY_SECONDS = 1.2, 0.6
 
 
 def find_transposition(
@@ -76,7 +77,9 @@ def find_transposition(
             break
         moved = dict.fromkeys(unmoved, key)
         moved, other = realign(moved, align(transpose(notes, moved), magnitudes))
-        if not other.doubtful and other.match > _OTHER_KEY * found.match:
+        lead = (other.match - found.match) * STEP * len(magnitudes)
+        is_better = other.match > _OTHER_KEY * found.match and lead > _OTHER_KEY_SECONDS
+        if is_better and not other.doubtful:
             shifts, found = moved, other
     return shifts, found
 
@@ -85,7 +88,7 @@ def transpose(notes: Sequence[Note], shifts: Mapping[str, int]) -> list[Note]:
     """Drums stay as they are, and so does a note that would leave MIDI's range."""
 
     def move(note: Note) -> Note:
-        pitch = note.pitch + (0 if note.drum else shifts[note.source])
+        pitch = note.pitch + (0 if note.drum else shifts.get(note.source, 0))
         stays = pitch == note.pitch or not LOWEST <= pitch <= HIGHEST
         return note if stays else replace(note, pitch=pitch)
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 MAX_SOURCES = 32
 MAX_MISI_ITERATIONS = 200
+FREE_WORDS = ("auto", "if_needed")
 _SEPARATING = ("separate", "evaluate", "demo")
 _RENDERING = (*_SEPARATING, "render")
 
@@ -65,7 +66,7 @@ class Separator:
         default=None,
         metadata=_option(
             "free=N",
-            "learn N more components beside a dictionary or a score",
+            "learn N more components beside a dictionary or a score; or auto, for a score",
             commands=("decompose", "separate", "evaluate"),
             misplaced="free adds components to a dictionary or a score; else set model.rank",
         ),
@@ -113,6 +114,25 @@ class Separator:
             implied=False,
         ),
     )
+    transpose: int | None = field(
+        default=None,
+        metadata=_option(
+            "transpose=N",
+            "the most semitones by which a dictionary (7) or a score's part (12) may move",
+            commands=("separate", "evaluate"),
+            misplaced="transpose moves a dictionary or a score; give dictionary= or score=",
+            implied=0,
+        ),
+    )
+    parts: Mapping[str, Sequence[str]] | None = field(
+        default=None,
+        metadata=_option(
+            "parts.NAME=[A,B]",
+            "merge these parts of the score into one stem",
+            commands=("separate", "evaluate"),
+            misplaced="parts merges the parts of a score; give one with score=",
+        ),
+    )
 
     def __post_init__(self) -> None:
         """Checks the options that routes share. A route checks its own in `validate`."""
@@ -125,7 +145,10 @@ class Separator:
         elif not isinstance(self.sources, str | None):
             keep("sources", whole_number("sources", self.sources, 1, MAX_SOURCES))
         keep("misi", whole_number("misi", self.misi, 0, MAX_MISI_ITERATIONS))
-        if self.free is not None:
+        if isinstance(self.free, str) and self.free in FREE_WORDS:
+            if self.dictionaries:
+                raise InputError(f"free={self.free} is for a score; give a number, such as free=8")
+        elif self.free is not None:
             keep("free", whole_number("free", self.free, 0))
         keep("exponent", real_number("exponent", self.exponent, 0))
         keep("score", None if self.score is None else as_notes(self.score))

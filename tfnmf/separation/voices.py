@@ -26,20 +26,18 @@ class Voice:
     notes: Sequence[Note]
 
     @property
-    def struck(self) -> bool:
+    def drum(self) -> bool:
         return self.notes[0].drum
 
     @property
     def label(self) -> str:
         note = self.notes[0]
-        return (
-            f"{note.source} {round(note.pitch) if self.struck else pitch_name(note.pitch)}".strip()
-        )
+        return f"{note.source} {round(note.pitch) if self.drum else pitch_name(note.pitch)}".strip()
 
     @property
     def instrument(self) -> str:
         """What the voices that sound alike have in common. Each drum has a sound of its own."""
-        return self.label if self.struck else self.notes[0].source
+        return self.label if self.drum else self.notes[0].source
 
 
 def voices_of(notes: Sequence[Note]) -> list[Voice]:
@@ -70,13 +68,14 @@ class Cells:
             for played, again in zip(voice.notes, following, strict=True):
                 held = max(held, played.end)  # A later note takes over what is left of this one.
                 until = max(min(held, again), played.start + _SHORTEST)
-                until = played.start if voice.struck else until
-                rows.append((index, played.start, until, _RINGING if voice.struck else _RELEASE))
-        voice, start, end, fall = torch.tensor(rows, dtype=torch.float64).T
+                until = played.start if voice.drum else until
+                rows.append((index, played.start, until, _RINGING if voice.drum else _RELEASE))
+        voice, start, end, fall = torch.tensor(rows, dtype=torch.float64, device="cpu").T
         first = ((start - _EARLY - reach) / step).ceil().clamp(0, frames).long()
         stop = ((end + _FADED * fall + reach) / step + 1).clamp(0, frames).long()
         note = torch.repeat_interleave(counts := stop - first)
-        frame, order = (torch.arange(len(note)) + (stop - counts.cumsum(0))[note]).sort(stable=True)
+        frame = torch.arange(len(note), device="cpu") + (stop - counts.cumsum(0))[note]
+        frame, order = frame.sort(stable=True)
         note = note[order]
         age, over = frame * step - start[note], frame * step - end[note]
         gate = ((age + _EARLY) / _RISE).sigmoid() * (-over.relu() / fall[note]).exp()
