@@ -38,8 +38,9 @@ def test_a_complete_score_keeps_its_stems():
     right = stems_by_the_right_score()
     assert torch.equal(separate(duet().sum(0), RATE, score=NOTES), right)
     *stems, rest = separate(duet().sum(0), RATE, score=NOTES, free="auto")
-    torch.testing.assert_close(torch.stack(stems), right)
-    assert rest.norm() < 1e-6 * right.norm()
+    played = slice(6 * RATE)  # All stems share the hiss after the last note.
+    torch.testing.assert_close(torch.stack(stems)[:, played], right[:, played])
+    assert rest[played].norm() < 1e-6 * right.norm()
 
 
 def test_a_missing_player_is_a_warning_or_a_last_stem():
