@@ -16,15 +16,18 @@ if TYPE_CHECKING:
         FastMNMF,
         LeadNMF,
         MarkovNMF,
+        ResonantNMF,
         ShiftedNMF,
         ShiftedSourceFilterNMF,
         SourceFilterNMF,
+        VibratoNMF,
         load,
         register,
     )
     from tfnmf.models.contract import check_model
     from tfnmf.report import plot
     from tfnmf.separation import separate
+    from tfnmf.separation.editing import resynthesize
 
 __all__ = [
     "ARMANMF",
@@ -36,14 +39,17 @@ __all__ = [
     "InputError",
     "LeadNMF",
     "MarkovNMF",
+    "ResonantNMF",
     "ShiftedNMF",
     "ShiftedSourceFilterNMF",
     "SourceFilterNMF",
+    "VibratoNMF",
     "check_model",
     "load",
     "load_audio",
     "plot",
     "register",
+    "resynthesize",
     "separate",
 ]
 
@@ -53,6 +59,7 @@ _HOMES = {
     "Fit": "engine",
     "check_model": "models.contract",
     "plot": "report",
+    "resynthesize": "separation.editing",
     "separate": "separation",
 }
 

@@ -17,6 +17,8 @@ CASES = {
     "arma": tfnmf.ARMANMF(2, ar_order=2, ma_order=1),
     "markov": tfnmf.MarkovNMF(2, states=3),
     "markov-cyclic": tfnmf.MarkovNMF(2, states=3, topology="cyclic", switch_penalty=0.05),
+    "vibrato": tfnmf.VibratoNMF(2, max_cents=60, step_cents=10),
+    "resonant": tfnmf.ResonantNMF(2, bin_hz=200),
     "source_filter": tfnmf.SourceFilterNMF(3, 2),
     "source_filter-shaped": tfnmf.SourceFilterNMF(3, 2, harmonic=True, filter_bands=5),
     "shifted": tfnmf.ShiftedNMF(2, shifts=4),
@@ -95,6 +97,19 @@ def literal_spectrogram(model, f):
         return literal_lead(model, f)
     if model.name == "markov":
         return sum(f["templates"][:, r, f["states"][r]] * g[r] for r in range(len(g)))
+    if model.name == "vibrato":
+        w, bins = f["templates"].numpy(), np.arange(len(f["templates"]))
+        cents = (f["stretches"].numpy() * model.step_cents) - model.max_cents
+        spectra = [
+            [np.interp(bins * 2 ** (-c / 1200), bins, w[:, r]) for c in row]
+            for r, row in enumerate(cents)
+        ]
+        return torch.einsum("rtf,rt->ft", torch.tensor(np.array(spectra)), g)
+    if model.name == "resonant":
+        hertz = torch.arange(len(f["templates"]), dtype=g.dtype).clamp_min(0.5) * model.bin_hz
+        s, dry = 1j * hertz[:, None] / f["centres"], f["dry"].clamp_min(0.01)
+        band_pass = (s / f["q"]) / (s**2 + s / f["q"] + 1)
+        return (dry + (1 - dry) * band_pass).abs() ** model.power * (f["templates"] @ g)
     if model.name == "convolutive":
         w = f["templates"]
         return sum(torch.outer(w[:, r, t], _later(g[r], t)) for r, t in np.ndindex(w.shape[1:]))
@@ -117,6 +132,10 @@ def random_factors(model, bins, frames, seed=0):
         value = torch.rand([sizes[a] for a in axes], generator=generator, dtype=torch.float64)
         if name == "states":
             factors[name] = (value * model.states).long()
+        elif name == "stretches":
+            factors[name] = (value * (2 * model.reach + 1)).long()
+        elif name in ("centres", "q", "dry"):
+            factors[name] = (value + 0.1) * {"centres": 3000, "q": 5, "dry": 0.3}[name]
         elif name in ("pitches", "glides"):
             factors[name] = (value * 6000).long() * (value > 0.5)
         elif name in ("ar", "ma"):

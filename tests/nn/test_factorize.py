@@ -15,6 +15,8 @@ CASES = [
     tfnmf.NMF(2),
     tfnmf.ARMANMF(2, 2, 1),
     tfnmf.MarkovNMF(2, 2),
+    tfnmf.VibratoNMF(2, max_cents=60, step_cents=20),
+    tfnmf.ResonantNMF(2, bin_hz=400),
     tfnmf.SourceFilterNMF(2, 2),
     tfnmf.ShiftedNMF(2, 3),
     tfnmf.ShiftedSourceFilterNMF(1, 2, 3),
@@ -191,7 +193,7 @@ def test_gpu_agrees_with_the_cpu(model):
     torch.testing.assert_close(layer.cuda()(V.cuda()).cpu(), expected, rtol=1e-2, atol=1e-4)
 
 
-STREAMED = [m for m in CASES + VARIANTS[:3] if m.name not in ("convolutive", "lead")]
+STREAMED = [m for m in CASES + VARIANTS[:3] if m.name not in ("convolutive", "lead", "resonant")]
 
 
 @pytest.mark.parametrize("model", STREAMED, ids=str)

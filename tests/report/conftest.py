@@ -19,6 +19,8 @@ CASES = {
         ["Mean spectrum", "Time-frequency activation, with resonances"],
     ),
     "markov": (tfnmf.MarkovNMF(2, 3), LINEAR, ["State spectra", "State path, where audible"]),
+    "vibrato": (tfnmf.VibratoNMF(2), LINEAR, ["Template", "Pitch curve, where audible"]),
+    "resonant": (tfnmf.ResonantNMF(2), LINEAR, ["Template", "The filter, with its resonance"]),
     "source_filter": (tfnmf.SourceFilterNMF(3, 2), LINEAR, ["Excitations", "Filters"]),
     "shifted": (
         tfnmf.ShiftedNMF(2, 40, harmonic=True),

@@ -6,7 +6,7 @@ from tfnmf.separation.separator import OPTIONS
 _SETTINGS = {
     "model": (
         ("model=nmf", "or arma, markov, source_filter, shifted,"),
-        ("", "shifted_source_filter, convolutive"),
+        ("", "shifted_source_filter, convolutive, vibrato, resonant"),
         ("model.rank=8", "how many components; auto chooses"),
     ),
     "divergence": (("divergence=kl", "or frobenius, is, half; or divergence.beta=0.7"),),

@@ -12,14 +12,19 @@ from torch import Tensor
 from tfnmf.audio.stft import STFT
 from tfnmf.engine.axes import crop_frames
 from tfnmf.engine.equations import Equations
+from tfnmf.engine.inputs import as_tensor
 from tfnmf.engine.loop import checks_in
 from tfnmf.engine.names import MODELS, check_registered
 from tfnmf.engine.precision import full_precision
 from tfnmf.engine.rule import Factors
+from tfnmf.engine.settings import real_number
 from tfnmf.engine.storage import read_file, refusing_damage, write_file
+from tfnmf.engine.tracks import Tracks, columns
 from tfnmf.errors import InputError
 
 ALL = slice(None)
+MAX_MOTION = 10
+_CELLS_AT_ONCE = 2**20
 _RECORDS = ("cost", "history", "n_iter", "lengths", "rejected", "warmup")
 _NOT_COUNTED: Any = None
 _Model = TypeVar("_Model", bound=Equations)
@@ -135,14 +140,106 @@ class Fit(Generic[_Model]):
         tensors, description = _flatten(self)
         write_file(path, tensors, description | {"info": self.info | dict(info or {})})
 
+    def with_factors(self, **changed: Any) -> Self:
+        """A new fit in which these factors replace its own, and have their shapes.
+
+        `cost` and `history` still describe the fit as it was made.
+        """
+        factors = dict(self.factors)
+        for name, value in changed.items():
+            if name not in factors:
+                raise InputError(f"there is no factor {name!r}; this fit has {', '.join(factors)}")
+            factors[name] = self._checked_factor(name, as_tensor(name, value))
+        return replace(self, factors=factors, info=dict(self.info))
+
+    def _checked_factor(self, name: str, new: Tensor) -> Tensor:
+        old, domain = self.factors[name], self.model.domains.get(name)
+        if new.shape != old.shape:
+            axes = ", ".join(["..."] * bool(self.cost.ndim) + [*self.model.axes[name]])
+            raise InputError(
+                f"{name} must keep its shape {list(old.shape)} ({axes}), got {list(new.shape)}"
+            )
+        if new.is_complex() and not old.is_complex():
+            raise InputError(f"{name} is complex; it must be real")
+        if domain == "integer" and new.is_floating_point():
+            raise InputError(f"{name} must hold whole numbers, got {new.dtype}")
+        new = new.to(old, copy=True)
+        if not new.isfinite().all():
+            raise InputError(f"{name} holds NaN or infinity")
+        if domain != "real" and not new.is_complex() and (new < 0).any():
+            raise InputError(f"{name} holds a negative value")
+        items = new.reshape(self.cost.numel(), *new.shape[self.cost.ndim :])
+        self.model.check_given(name, items)
+        return new
+
+    def with_motion(self, amount: float) -> Self:
+        """A new fit whose filters swing `amount` times as far about their mean.
+
+        0 freezes them, 1 keeps them, and 2 doubles their swing. For ARMA and resonant fits.
+        """
+        amount = real_number("motion", amount, 0, MAX_MOTION)
+        changed = self._scale_motion(amount)
+        return self.with_factors(**({} if amount == 1 else changed))
+
+    def _scale_motion(self, amount: float) -> Factors:
+        """The factors that `with_motion` changes."""
+        raise InputError(
+            f"model={self.model.name} has no moving filter: motion needs model=resonant or arma"
+        )
+
+    def _levels(self) -> Tensor:
+        """Each component's spectrogram summed over frequency, [..., components, T]."""
+        step = max(1, _CELLS_AT_ONCE // (self.bins * self.cost.numel()))
+        blocks = [slice(first, first + step) for first in range(0, max(self.frames, 1), step)]
+        rows = [
+            torch.cat([self.component(index, block).sum(-2) for block in blocks], -1)
+            for index in range(self.n_components)
+        ]
+        return torch.stack(rows, -2)
+
+    @property
+    def track_kinds(self) -> list[str]:
+        """The kinds that `tracks` can give."""
+        return list(self._tracks()) if self.frames and self.stft and self.stft.sample_rate else []
+
     def tracks(self, *kinds: str) -> dict[str, np.ndarray]:
         """What changes over time, as the columns of a table whose first is `time` in seconds.
 
-        kinds: any of melody, pitch, activations, states and resonances; all that it has by default.
+        kinds: any of `track_kinds`, and by default all. Times are those of the frames' centres,
+        from the start of the whole recording.
         """
-        from tfnmf.report.tracks import tracks
+        if self.cost.ndim:
+            raise InputError("tracks belong to one item, and this is a batch: use fit[0].tracks()")
+        if not self.frames:
+            raise InputError("this is a dictionary, which has no tracks over time")
+        if not (self.stft and self.stft.sample_rate):
+            raise InputError(
+                "times in seconds need the transform: fit with stft=STFT(sample_rate=…)"
+            )
+        known = self.to("cpu")._tracks()
+        for kind in kinds:
+            if kind not in known:
+                raise InputError(f"this fit has no track {kind!r}; it has {', '.join(known)}")
+        item = self.info.get("item")
+        start = item.get("start", 0) if isinstance(item, dict) else 0
+        table = {"time": start + np.arange(self.frames) * self.stft.hop / self.stft.sample_rate}
+        for kind in kinds or known:
+            titled = columns(known[kind](), self.info)
+            table |= {title: values.detach().numpy().copy() for title, values in titled}
+        return table
 
-        return tracks(self, kinds)
+    def _tracks(self) -> Tracks:
+        """A result type adds its own. Several gains in a frame are shown as their level."""
+        factors, axes, each = self.factors, self.model.axes, ("rank", "time")
+        is_plain = axes["activations"] == each and "templates" in axes
+        tracks: Tracks = {
+            "activations": lambda: {
+                "activation": factors["activations"] if is_plain else self._levels()
+            }
+        }
+        if axes.get("states") == each:
+            tracks["states"] = lambda: {"state": factors["states"]}
+        return tracks
 
     def _repr_html_(self) -> str | None:
         from tfnmf.report.page import notebook_html

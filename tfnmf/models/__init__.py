@@ -8,8 +8,10 @@ from tfnmf.models.lead import LeadNMF
 from tfnmf.models.markov import MarkovNMF
 from tfnmf.models.nmf import NMF
 from tfnmf.models.registry import MODELS, check_registered, load, register
+from tfnmf.models.resonant import ResonantNMF
 from tfnmf.models.shifted import ShiftedNMF, ShiftedSourceFilterNMF
 from tfnmf.models.source_filter import SourceFilterNMF
+from tfnmf.models.vibrato import VibratoNMF
 
 __all__ = [
     "ARMANMF",
@@ -19,9 +21,11 @@ __all__ = [
     "FastMNMF",
     "LeadNMF",
     "MarkovNMF",
+    "ResonantNMF",
     "ShiftedNMF",
     "ShiftedSourceFilterNMF",
     "SourceFilterNMF",
+    "VibratoNMF",
     "check_registered",
     "load",
     "register",
@@ -31,6 +35,8 @@ _CLASSES: tuple[type[Model], ...] = (
     NMF,
     ARMANMF,
     MarkovNMF,
+    VibratoNMF,
+    ResonantNMF,
     SourceFilterNMF,
     ShiftedNMF,
     ShiftedSourceFilterNMF,

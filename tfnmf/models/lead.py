@@ -19,6 +19,7 @@ from tfnmf.engine.rule import TINY, Factors, Rule, overlay
 from tfnmf.engine.settings import real_number, store, whole_number
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles, tile_budget
+from tfnmf.engine.tracks import Tracks
 from tfnmf.errors import InputError
 from tfnmf.ops.harmonics import bumps, linear_teeth
 from tfnmf.ops.melody import TOP_HZ, MelodyTracker
@@ -44,6 +45,9 @@ class LeadFit(Fit):
         cents, gains = self.factors["pitches"][..., 0, :], self.factors["activations"]
         sounds = (cents > 0) & (gains[..., : self.model.sizes()["filters"], :].sum(-2) > 0)
         return _hertz(cents.to(gains.dtype)).where(sounds, math.nan)
+
+    def _tracks(self) -> Tracks:
+        return {"melody": lambda: {"melody": self.melody()}} | super()._tracks()
 
 
 def _hertz(cents: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from tfnmf.engine.rule import TINY, Factors, Rule
 from tfnmf.engine.settings import one_of, store, whole_number
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles
+from tfnmf.engine.tracks import Tracks
 from tfnmf.errors import InputError
 from tfnmf.models.linear import LinearModel
 from tfnmf.models.source_filter import ExcitationFilterModel, SourceFilterFit
@@ -126,6 +127,11 @@ class ShiftedFit(Fit):
         strength = pooled.amax(1, keepdim=True)
         audible = strength > _SILENCE * strength.amax(-1, keepdim=True)
         return hertz.where(audible, math.nan).reshape(*self.cost.shape, -1)
+
+    def _tracks(self) -> Tracks:
+        if not (self.stft and self.stft.bins_per_octave):
+            return super()._tracks()
+        return {"pitch": lambda: {"pitch": self.pitch()}} | super()._tracks()
 
 
 class ShiftedSourceFilterFit(ShiftedFit, SourceFilterFit):

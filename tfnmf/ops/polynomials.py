@@ -59,7 +59,7 @@ def minimum_phase(coefficients: Tensor, dtype: torch.dtype) -> tuple[Tensor, Ten
     # Rounding can push a root that sits on the circle back over it.
     rounded = monic.to(dtype)
     powers = torch.arange(c.shape[-1], device=c.device, dtype=c.dtype)
-    for margin in (1e-7, 4e-7, 2e-6, 1e-5, 1e-4, 1e-3, 1e-2):
+    for margin in (1e-7, 4e-7, 2e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3):
         stable = is_stable(rounded * (1 + 1e-8) ** powers)[..., None]
         if stable.all():
             break

@@ -18,7 +18,6 @@ from tfnmf.report.figures import overview_png
 from tfnmf.report.html_charts import data_url
 from tfnmf.report.previews import Preview, is_sum, preview_groups, preview_input
 from tfnmf.report.rendering import link_from, render, write_page
-from tfnmf.report.tracks import kinds_of
 from tfnmf.report.wording import join_words
 
 MOST_LISTED = 5000
@@ -108,7 +107,7 @@ def notebook_html(fit: Fit) -> str:
         index=index,
         findings=[*fit_charts.findings, *info_entry(fit, "remarks", list)],
         shapes={name: list(value.shape) for name, value in fit.factors.items()},
-        kinds="" if index else join_words(kinds_of(fit)),
+        kinds="" if index else join_words(fit.track_kinds),
         picture=data_url("image/png", overview_png(fit_charts)),
     )
 

@@ -41,6 +41,9 @@ _MODEL = (*_ANY, "model", "divergence", "stft", "fit", "device", "experiment")
 _CORPUS = ("runner", "shard", "overwrite", "rank_by")
 _SPAN = ("root", "start", "duration", "channels", "join")
 _REPORT = {"report": Setting("report=true", "false skips the pages, which is faster", bool)}
+_MOTION = {
+    "motion": Setting("motion=0", "write edited.wav: 0 freezes the filters, 2 exaggerates", float)
+}
 _FORMAT = {
     "format": Setting("format=wav", "of the stems; or wav16, wav24, flac, mp3, opus, m4a", str)
 }
@@ -145,9 +148,10 @@ COMMANDS = {
         (
             "out/song.flac.safetensors output=stems",
             "out/song.flac.safetensors moved/song.flac output=stems exponent=2",
+            "out/wah.flac.safetensors output=frozen motion=0",
         ),
         (*_ANY, "overwrite"),
-        _FORMAT,
+        _FORMAT | _MOTION,
         resumes=False,
     ),
     "check": Command(

@@ -2,10 +2,13 @@
 
 import os
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
+from tfnmf.audio import AudioFile
 from tfnmf.audio.encoding import check_format
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.corpus.stem_files import file_names, write_stems, write_texts
@@ -16,8 +19,10 @@ from tfnmf.inputs import FACTORS_SUFFIX
 from tfnmf.inputs.fitted import open_fitted
 from tfnmf.models import load
 from tfnmf.runners.spill import Spill
+from tfnmf.separation.editing import stream_edited
 from tfnmf.separation.routes import route_of
 from tfnmf.separation.separator import OPTIONS
+from tfnmf.separation.split import Split
 from tfnmf.separation.stems import stems_of
 from tfnmf.task import Recording
 
@@ -50,8 +55,8 @@ def _render(call: Call) -> Outcome:
     assert fit.stft
     if not fit.stft.sample_rate:
         fit = replace(fit, stft=replace(fit.stft, sample_rate=file.sample_rate))
-    stems = stems_of(fit, Recording.of_file(file, torch.device("cpu")))
-    split, files = stems.split, file_names(stems.split.names, format)
+    split, blocks = _audio_of(fit, file, call)
+    files = file_names(split.names, format)
     for target in filter(os.path.exists, (call.output / name for name in (*files, *split.files))):
         if os.path.samefile(target, moved[0] if moved else fit.info["source"]):
             raise InputError(f"a stem would replace the recording {target}; choose another output")
@@ -60,10 +65,21 @@ def _render(call: Call) -> Outcome:
     make_folder(call.output)
     write_texts(call.output, split.files)
     paths = {name: call.output / x for name, x in zip(split.names, files, strict=True)}
-    for warning in (*split.warnings, *write_stems(paths, stems.blocks(), file, format)):
+    for warning in (*split.warnings, *write_stems(paths, blocks, file, format)):
         warnings.warn(warning, stacklevel=1)
     call.say(f"Wrote {', '.join(files)} to {call.output}")
     return Outcome()
+
+
+def _audio_of(fit: Fit, file: AudioFile, call: Call) -> tuple[Split, Iterator[Tensor]]:
+    """The stems, or with `motion` the whole recording as edited, in blocks [files, channels, n]."""
+    if (motion := call.settings.get("motion")) is None:
+        stems = stems_of(fit, Recording.of_file(file, torch.device("cpu")))
+        return stems.split, stems.blocks()
+    if others := call.pick(*OPTIONS):
+        raise InputError(f"motion edits the whole recording, and {min(others)} is only for stems")
+    blocks = stream_edited(file.blocks(), file.sample_rate, fit, fit.with_motion(motion))
+    return Split.of_groups(fit, {"edited": range(fit.n_components)}), (x[None] for x in blocks)
 
 
 def _renderable(path: str) -> Fit:

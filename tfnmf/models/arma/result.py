@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from tfnmf.engine.result import ALL, Fit
+from tfnmf.engine.rule import TINY, Factors
+from tfnmf.engine.tracks import Tracks
 from tfnmf.errors import InputError
-from tfnmf.ops.polynomials import roots
+from tfnmf.ops.lattice import from_log_areas, to_log_areas
+from tfnmf.ops.polynomials import minimum_phase, roots
 
 
 class ARMAFit(Fit):
@@ -39,6 +42,24 @@ class ARMAFit(Fit):
         upper = _by_radius(poles * (poles.imag > 0))[..., : self.model.ar_order // 2]
         hertz = (upper.angle() * rate / (2 * math.pi)).where(upper.imag > 0, math.nan)
         return hertz.to(self.factors["ar"].dtype)
+
+    def _scale_motion(self, amount: float) -> Factors:
+        """Filters move in log area ratios, where all are stable. Each frame keeps its level."""
+        levels, changed = self._levels().double(), {}
+        weights = (levels.sqrt() + TINY)[..., None]
+        for name in ("ar", "ma"):
+            areas = to_log_areas(minimum_phase(self.factors[name], torch.float64)[0])
+            mean = (areas * weights).sum(-2, keepdim=True) / weights.sum(-2, keepdim=True)
+            moved = from_log_areas(mean.lerp(areas, amount))
+            changed[name] = minimum_phase(moved, self.factors[name].dtype)[0]
+        after = replace(self, factors=self.factors | changed)._levels()
+        return changed | {
+            "activations": self.factors["activations"] * levels / after.where(after > 0, 1)
+        }
+
+    def _tracks(self) -> Tracks:
+        own: Tracks = {"resonances": lambda: {"resonance": self.resonances()}}
+        return super()._tracks() | (own if self.model.ar_order > 1 else {})
 
 
 def _by_radius(zs: Tensor) -> Tensor:

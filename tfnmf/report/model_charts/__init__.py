@@ -11,8 +11,10 @@ from tfnmf.report.model_charts import (
     fastmnmf,
     lead,
     markov,
+    resonant,
     shifted,
     source_filter,
+    vibrato,
 )
 from tfnmf.report.model_charts.base import ModelCharts
 
@@ -23,9 +25,11 @@ _CHARTS: dict[type, type[ModelCharts]] = {
     models.FastMNMF: fastmnmf.FastMNMFCharts,
     models.LeadNMF: lead.LeadCharts,
     models.MarkovNMF: markov.MarkovCharts,
+    models.ResonantNMF: resonant.ResonantCharts,
     models.ShiftedNMF: shifted.ShiftedCharts,
     models.ShiftedSourceFilterNMF: shifted.ShiftedSourceFilterCharts,
     models.SourceFilterNMF: source_filter.SourceFilterCharts,
+    models.VibratoNMF: vibrato.VibratoCharts,
 }
 
 
