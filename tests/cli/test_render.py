@@ -16,6 +16,7 @@ WAYS = {
     "components": ["model.rank=3", "resynthesis=magnitude"],
     "blind": ["sources=2", "exponent=2", "stft.sample_rate=8000"],
     "lead": ["sources=lead", "start=0.2"],
+    "band": ["sources=[drums,vocals]"],
     "harmonic_percussive": ["sources=harmonic_percussive"],
     "dictionaries": ["dictionary.low=low.safetensors", "free=2", "misi=2"],
     "score": ["score=notes.csv", "free=1"],

@@ -21,6 +21,7 @@ ASKING = {
     "blind": ["sources=2", "model.rank=4"],
     "spatial": ["sources=2", "spatial=true"],
     "harmonic_percussive": ["sources=harmonic_percussive"],
+    "band": ["sources=band"],
     "lead": ["sources=lead"],
     "dictionaries": ["dictionary=known.safetensors", "free=1"],
     "score": ["score=notes.csv"],

@@ -8,6 +8,7 @@ from tests.recordings import RATE
 from tests.separation.helpers import assert_sums_to, band, drums, singer, snr, tune
 from tfnmf import separate
 from tfnmf.audio.blocks import resampled
+from tfnmf.ops.smoothing import median_of, moving_mean
 from tfnmf.separation import Separator
 from tfnmf.separation.refinement import repeating_part
 from tfnmf.separation.routes import route_for
@@ -32,6 +33,20 @@ def test_the_lead_comes_first(rate):
 def test_vocals_means_lead():
     audio = SONG.sum(0)[:RATE]
     assert torch.equal(separate(audio, RATE, "vocals"), separate(audio, RATE, "lead"))
+
+
+def test_a_singer_alone_leaves_no_accompaniment():
+    voice = singer([69, 69, 69, 67, 69, 69])[0]
+    assert separate(voice, RATE, "lead")[1].norm() < 0.1 * voice.norm()
+
+
+@pytest.mark.parametrize(
+    "pattern", ["phrases/singing_female.*", "phrases/*carnatic.*", "notes/voice_male_oo/*"]
+)
+def test_nor_does_a_real_one_who_holds_notes(shared, pattern):
+    paths = sorted((shared / "audio").glob(pattern))
+    voice = torch.cat([tfnmf.load_audio(path, RATE, duration=2.5)[0][0] for path in paths])
+    assert separate(voice, RATE, "lead")[1].norm() < 0.2 * voice.norm()
 
 
 def test_a_band_alone_gives_a_quiet_lead():
@@ -63,14 +78,29 @@ def test_a_voice_is_not_percussive():
 def test_the_wiener_filter_is_its_matrix_equation():
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(2, 1, 1, dtype=torch.complex128, generator=generator)
-    masks, places = torch.tensor([0.3, 0.7]), [(0.2, -0.5, 0.4), (-0.6, 0.1, 0.3)]
-    first, second = (
-        mask * torch.tensor([[load + a, b + 1j * c], [b - 1j * c, load - a]]).cdouble()
-        for mask, load, (a, b, c) in zip(masks, (1.01, 1.03), places, strict=True)
-    )
+    masks, places = torch.tensor([0.3, 0.5, 0.2]), [(0.2, -0.5, 0.4), (-0.6, 0.1, 0.3), (0, 0.9, 0)]
+    covariances = [
+        mask * torch.tensor([[1 + a, b + 1j * c], [b - 1j * c, 1 - a]]).cdouble()
+        for mask, (a, b, c) in zip(masks, places, strict=True)
+    ]
     found = wiener_filter(x, masks[:, None, None], torch.tensor(places)[..., None])
-    expected = first @ torch.linalg.solve(first + second, x[:, 0])
-    torch.testing.assert_close(found[:, 0], expected, rtol=1e-5, atol=1e-6)
+    for own, covariance in zip(found, covariances, strict=True):
+        expected = covariance @ torch.linalg.solve(sum(covariances), x[:, 0])
+        torch.testing.assert_close(own[:, 0], expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 8, 9])
+def test_the_median_is_torchs(count):
+    x = torch.rand(count, 50, generator=torch.Generator().manual_seed(0))
+    assert torch.equal(median_of(x.unbind()), x.median(0).values)
+
+
+@pytest.mark.parametrize("reach", [0, 1, 5, 8, 40])
+def test_the_moving_mean_keeps_a_quiet_passage_after_a_loud_one(reach):
+    x = torch.rand(2, 30, generator=torch.Generator().manual_seed(0))
+    x[:, :3] *= 1e12
+    means = [x[:, max(0, t - reach) : t + reach + 1].mean(1) for t in range(30)]
+    torch.testing.assert_close(moving_mean(x, reach), torch.stack(means, 1))
 
 
 def test_what_repeats_is_found_without_what_does_not():

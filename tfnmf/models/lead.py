@@ -54,6 +54,11 @@ def _hertz(cents: Tensor) -> Tensor:
     return _CENT_ZERO_HZ * (cents / 1200).exp2()
 
 
+def whole_cents(hz: Tensor) -> Tensor:
+    """As the factor `pitches` holds them. 0 Hz is silence."""
+    return (1200 * (hz / _CENT_ZERO_HZ).log2()).round().where(hz > 0, 0).long()
+
+
 @dataclass(frozen=True)
 class LeadNMF(Model):
     """L[f,t] = comb(pitches[t])[f]·Σ_j (filters·bumps)[j,f]·activations[j,t]
@@ -153,7 +158,7 @@ class LeadNMF(Model):
             V = data.join(tile[:, : math.ceil(TOP_HZ / self.bin_hz)] for tile in data.values)
             block = max(256, tile_budget(V.device) // (2 * len(V) * tracker.pitches))
             hz = tracker(V if self.power == 1 else V ** (1 / self.power), data.valid, block)
-        return (1200 * (hz / _CENT_ZERO_HZ).log2()).round().where(hz > 0, 0).long()
+        return whole_cents(hz)
 
     def _glides(self, pitches: Tensor) -> Tensor:
         """The pitch's mean speed into and out of each frame."""

@@ -30,6 +30,7 @@ _SOFTENING = 0.6  # More lets one loud harmonic decide.
 _FREE_RANGE = 0.35  # octaves on each side of the melody's centre
 _JUMP, _LEAP, _ENTRY = 0.6, 5.0, 3.0  # The cost of a semitone, of any leap, of starting or ending.
 _DOUBT = 8.0  # How fast a passage leans towards silence below the threshold.
+_ALONE = 10.0  # what a pitch gains if its harmonics are all that sounds
 _NOTE, _PHRASE, _LINE, _PASSAGE = 0.2, 1.0, 5.0, 20.0  # seconds
 _USUAL_HOP = 0.016  # seconds; the odds are those of so long a frame
 _TINY = 1e-9
@@ -56,6 +57,7 @@ class MelodyTracker:
         block: the frames for which all pitches are held at once.
         """
         octaves, salience, cues = self.candidates(V, valid, block)
+        alone = cues.pop("alone")
         odds = sum(
             (WEIGHTS[name] * cue for name, cue in cues.items()), salience.new_full((), _BIAS)
         )
@@ -69,6 +71,7 @@ class MelodyTracker:
         best = odds.amax(1, keepdim=True)
         usual = self._weighted(best, salience[:, :1].square() * best.sigmoid() * valid, _PASSAGE)
         odds = odds - _DOUBT * (self.threshold - usual).relu()
+        odds = odds + _ALONE * alone  # A steady note has few odds, even with no other sound.
 
         state = _cheapest_path(octaves, odds * (self.hop_seconds / _USUAL_HOP), valid)
         return pad(self.lowest * octaves.exp2(), (0, 0, 0, 1)).gather(1, state) * valid
@@ -86,6 +89,8 @@ class MelodyTracker:
         change: how much of them is new. A voice moves, and chords stand.
         movement: how fast its pitch glides or wavers. A struck or plucked note does neither.
         phrase: how salient any pitch is around this time.
+
+        `alone` rises from 0 to 1 as its harmonics hold the last tenth of the frame's power.
         """
         hz = self.bin_hz * torch.arange(V.shape[1], dtype=V.dtype, device=V.device)[:, None]
         V = V * ((hz / _BASS_HZ) ** 2 / (1 + (hz / _BASS_HZ) ** 4).sqrt()) * valid
@@ -99,7 +104,8 @@ class MelodyTracker:
             span = slice(first - early, first + block + margin)
             found = self._measure(V[..., span], valid[..., span], background)
             pieces.append(found[..., early : early + block])
-        octaves, salience, share, fundamental, contrast, change, movement = torch.cat(pieces, -1)
+        octaves, salience, *measures = torch.cat(pieces, -1)
+        share, held, fundamental, contrast, change, movement = measures
 
         level = self._weighted(salience[:, :1] ** 4, valid, _PASSAGE) ** 0.25 + _TINY
         salience = salience / level
@@ -110,11 +116,12 @@ class MelodyTracker:
             "change": (change / level + 0.01).log(),
             "movement": movement,
             "phrase": (self._weighted(salience[:, :1], valid, _PHRASE) + 0.05).log(),
+            "alone": (10 * held - 9).relu(),
         }
         return octaves, salience, cues
 
     def _measure(self, V: Tensor, valid: Tensor, background: Tensor) -> Tensor:
-        """What `candidates` needs from neighbouring frames alone, [7, B, K, t]."""
+        """What `candidates` needs from neighbouring frames alone, [8, B, K, t]."""
         bins = V.shape[1]
         steps = torch.arange(self.pitches, dtype=V.dtype, device=V.device)
         spacing = self.lowest / self.bin_hz * (steps / _PER_OCTAVE).exp2()
@@ -126,6 +133,7 @@ class MelodyTracker:
             return _mean(x * valid, reach) / (_mean(valid, reach) + _TINY)
 
         soft, power = (V + _TINY) ** _SOFTENING * valid, V.square()
+        power = power / (power.sum(1, keepdim=True) + _TINY)
         fundamental = soft.index_select(1, spacing.round().long().clamp_max(bins - 1))
         new = (sieve @ (soft - around(soft)).relu()).relu()
         salience = ((sieve @ soft).relu() + 2 * new + _TINY) ** 0.6 * fundamental**0.4
@@ -139,7 +147,8 @@ class MelodyTracker:
         )
         maps = (
             salience,
-            (teeth / harmonic.sqrt()) @ power / (power.sum(1, keepdim=True) + _TINY),
+            (teeth / harmonic.sqrt()) @ power,
+            (2 * teeth).clamp_max(1) @ power,
             fundamental,
             sieve @ (V / background).log1p(),
             around(max_pool2d(new, (5, 1), 1, (2, 0))),

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from tfnmf.task import Recording
 def separate(
     audio: Tensor | np.ndarray,
     sample_rate: int,
-    sources: int | str | None = None,
+    sources: int | str | Sequence[str] | None = None,
     *,
     dictionaries: Mapping[str, Fit | str | os.PathLike[str]] | None = None,
     score: Iterable[Any] | str | os.PathLike[str] | None = None,
@@ -48,7 +48,8 @@ def separate(
     Args:
         audio: tensor or array [channels, samples]. For [samples], the result is [stems, samples].
         sources: how many sources to find blindly, loudest first; "lead" (or "vocals"), for the
-            lead and the accompaniment; or "harmonic_percussive", for those two.
+            lead and the accompaniment; "harmonic_percussive", for those two; "band", for vocals,
+            drums, bass and other; or a list of some of those four, for them and the rest.
             With no sources, dictionaries or score, each component is a stem.
         dictionaries: name → a fit or factor file of that source alone; a stem each, in order.
         score: a file or rows of (pitch, start, end[, source]); a stem for each source, or else

@@ -9,6 +9,7 @@ from torch.nn.functional import normalize
 
 from tfnmf.audio import STFT
 from tfnmf.audio.resynthesis import stream_filtered
+from tfnmf.ops.smoothing import median_of
 from tfnmf.separation.split import ALL
 
 _NEIGHBOURS = 9
@@ -37,7 +38,7 @@ def repeating_part(V: Tensor, guide: Tensor, hop_seconds: float, frames: slice =
         likeness = shapes[own] @ shapes[others].T
         likeness.masked_fill_((times[own, None] - times[others]).abs() < _NEAREST, -1)
         nearest = likeness.topk(min(_NEIGHBOURS, likeness.shape[1])).indices
-        medians[own] = rows[others][nearest].median(1).values
+        medians[own] = median_of([rows[others].index_select(0, one) for one in nearest.T])
     return medians[frames].T
 
 

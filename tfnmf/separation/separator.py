@@ -6,6 +6,7 @@ The command line takes its keys and its help from this file, so importing it mus
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from tfnmf.errors import InputError
@@ -57,7 +58,9 @@ class Separator:
     sources: Any = field(
         default=None,
         metadata=_option(
-            "sources=N", "find N sources; or lead, or harmonic_percussive", inherited=False
+            "sources=N",
+            "find N sources; or band, lead, [vocals,drums], harmonic_percussive",
+            inherited=False,
         ),
     )
     dictionaries: Mapping[str, "Fit"] = field(default_factory=dict)
@@ -142,7 +145,12 @@ class Separator:
         keep = partial(object.__setattr__, self)
         if isinstance(self.sources, list | tuple):
             keep("sources", tuple(self.sources))
-        elif not isinstance(self.sources, str | None):
+        elif isinstance(self.sources, bool) or not isinstance(self.sources, str | Real | None):
+            raise InputError(
+                "sources is a number, a word such as lead or band, or a list such as "
+                f"[vocals,drums], not {self.sources!r}"
+            )
+        elif isinstance(self.sources, Real):
             keep("sources", whole_number("sources", self.sources, 1, MAX_SOURCES))
         keep("misi", whole_number("misi", self.misi, 0, MAX_MISI_ITERATIONS))
         if isinstance(self.free, str) and self.free in FREE_WORDS:

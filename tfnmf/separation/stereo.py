@@ -4,29 +4,33 @@ A place is a vector (a, b, c) that stands for the channels' covariance, scaled t
 1: [[1 + a, b + ic], [b − ic, 1 − a]]. A point source has length 1, and a diffuse sound 0.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, normalize
 
 from tfnmf.audio import STFT
-from tfnmf.audio.blocks import Audio, as_blocks, stream_spectra
+from tfnmf.audio.blocks import Audio, FrameBuffer, as_blocks, stream_spectra
 
 _TINY = 1e-30
-_DIFFUSE = 0.01, 0.03  # added to each source, so that no place is trusted as exact
 
 
-def levels_and_places(audio: Audio, stft: STFT, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The spectrogram [F, T] of two channels, and each bin's place [3, F, T] in half precision."""
-    levels, places = [], []
+def levels_and_places(
+    audio: Audio, stft: STFT, frames: int, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The spectrogram [F, T] of two channels, and each bin's place [3, F, T] in half precision.
+
+    `frames` are those to expect.
+    """
+    levels, places = FrameBuffer(frames), FrameBuffer(frames)
     for left, right in stream_spectra(as_blocks(audio), stft, *stft._margins(), device):
         first, second = (x.real.square() + x.imag.square() for x in (left, right))
         power, cross = (first + second) / 2, left * right.conj()
-        levels.append(power ** (stft.power / 2))
+        levels.append(power.T ** (stft.power / 2))
         place = torch.stack([(first - second) / 2, cross.real, cross.imag])
-        places.append(place.div_(power + _TINY).half())
-    return torch.cat(levels).T, torch.cat(places, 1).mT
+        places.append(place.div_(power + _TINY).half().mT)
+    return levels.joined(), places.joined()
 
 
 def mean_place(blocks: Iterable[tuple[Tensor, Tensor]], reach: int = 0) -> Tensor:
@@ -48,17 +52,21 @@ def share_from(place: Tensor, places: Tensor) -> Tensor:
     return (cosine / 2).clamp(0, 1)
 
 
-def wiener_filter(spectra: Tensor, masks: Tensor, places: Tensor) -> Tensor:
-    """The first of two sources, m₁·R₁·(m₁·R₁ + m₂·R₂)⁻¹·x.
+def wiener_filter(spectra: Tensor, masks: Tensor, places: Tensor) -> Iterator[Tensor]:
+    """Each source's spectra, m_k·R_k·(Σ m·R)⁻¹·x.
 
-    spectra: x, [2, t, F]. masks: m, [2, t, F]. places: of the covariances R, [2, 3, F].
+    spectra: x, [2, t, F]. masks: m, [K, t, F], which sum to 1.
+    places: of the covariances R, [K, 3, F], each shorter than 1.
     """
-    own, other = (
-        [mask * entry for entry in (1 + diffuse + a, 1 + diffuse - a, torch.complex(b, c))]
-        for mask, (a, b, c), diffuse in zip(masks, places, _DIFFUSE, strict=True)
-    )
-    first, second, cross = (x + y for x, y in zip(own, other, strict=True))
-    scale = 1 / (first * second - cross.real.square() - cross.imag.square())
-    left = (second * spectra[0] - cross * spectra[1]) * scale
-    right = (first * spectra[1] - cross.conj() * spectra[0]) * scale
-    return torch.stack([own[0] * left + own[2] * right, own[2].conj() * left + own[1] * right])
+    a, b, c = ((masks * entry[:, None]).sum(0) for entry in places.unbind(1))
+    scale = 1 / (1 - a.square() - b.square() - c.square())
+    left, right = _times_covariance(spectra[0] * scale, spectra[1] * scale, -a, -b, -c)
+    for mask, place in zip(masks, places, strict=True):
+        yield torch.stack(_times_covariance(left, right, *place)).mul_(mask)
+
+
+def _times_covariance(
+    left: Tensor, right: Tensor, a: Tensor, b: Tensor, c: Tensor
+) -> tuple[Tensor, Tensor]:
+    cross = torch.complex(b, c)
+    return (1 + a) * left + cross * right, cross.conj() * left + (1 - a) * right

@@ -79,7 +79,7 @@ COMMANDS = {
         "Writes DIR/<path under the input>/, with a file for each component or source.\n"
         "Open DIR/report.html to see and hear them.",
         (
-            "song.flac output=out sources=lead",
+            "song.flac output=out sources=band",
             "song.mp3 output=out sources=lead format=mp3",
             "round.wav output=out score=round.mid",
             "room.wav output=out sources=2 spatial=true",

@@ -2,6 +2,7 @@
 
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
+from tfnmf.separation.routes.band import Band
 from tfnmf.separation.routes.base import Route
 from tfnmf.separation.routes.blind import Blind
 from tfnmf.separation.routes.components import Components
@@ -18,6 +19,7 @@ ROUTES: tuple[type[Route], ...] = (
     Score,
     Dictionaries,
     Lead,
+    Band,
     Percussion,
     Spatial,
     Blind,
@@ -31,7 +33,9 @@ def route_class(asked: Separator) -> type[Route]:
         if kind.is_asked(asked):
             return kind
     words = ", ".join(word for kind in ROUTES for word in kind.words)
-    raise InputError(f"sources is a number or {words}, not {asked.sources!r}")
+    raise InputError(
+        f"sources is a number or {words}, or a list such as [vocals,drums], not {asked.sources!r}"
+    )
 
 
 def route_for(asked: Separator, command: str | None = None) -> Route:

@@ -1,19 +1,22 @@
 """The lead and its accompaniment, by the lead model, by what repeats and by stereo position."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d
+from torch.nn.functional import avg_pool1d, max_pool1d
 
 from tfnmf.audio import STFT
 from tfnmf.engine import Fit, Model
 from tfnmf.errors import InputError
 from tfnmf.models.lead import LeadFit, LeadNMF
-from tfnmf.separation.refinement import repeat_reach, repeating_part
-from tfnmf.separation.routes.masked import TINY, MaskedPair, lead_mask
+from tfnmf.ops.harmonics import linear_teeth
+from tfnmf.ops.smoothing import moving_mean
+from tfnmf.separation.refinement import repeat_reach, repeating_part, sharpen
+from tfnmf.separation.routes.masked import TINY, MaskedPair, Mixture, lead_mask
 from tfnmf.separation.separator import Separator
 from tfnmf.separation.split import Split, frame_blocks, join_blocks, with_margin
 from tfnmf.separation.stereo import share_from
@@ -26,15 +29,17 @@ _FOCUS = 6  # the power of a bin's share from the lead's place, by which it coun
 _LIFT = 0.7  # what the focus adds to the odds of a band without a lead
 _REPEATS_AT_ONCE = 4096  # frames, which are many beside the margins
 _CAUTION = 1.4  # The fit favours the lead, and this gives some back.
+_WIDE_TEETH = 0.012  # of a harmonic's frequency: what may still be the lead's
+_BESIDE_HZ, _BESIDE_SECONDS = 250.0, 1.0  # on each side
+_SECOND_WINDOW = 0.45  # seconds
 
 
 class Lead(MaskedPair):
     name = "lead"
     words = (name, "vocals")
     stems = ("lead", "accompaniment")
-    sought = 0
+    sought = "lead"
     true_names = ("vocal", "voice", "vox", "lead", "melody")
-    second_window = 0.45
     has_oracle = False
 
     @classmethod
@@ -83,25 +88,53 @@ class Lead(MaskedPair):
         return model, {"init": {"pitches": pitches}}
 
     def split(self, fit: Fit, recording: Recording, analysis: Analysis | None = None) -> Split:
-        """The accompaniment is the geometric mean of the model's and of what repeats."""
-        mixture, stft = self.mixture(fit, recording, analysis), fit.stft
         assert isinstance(fit, LeadFit)
-        assert stft
-        assert stft.sample_rate
-        modelled = join_blocks(fit, partial(lead_mask, fit, stft.power))
-        hop_seconds, low = stft.hop / stft.sample_rate, stft.bins // 2 + 1
+        mixture = self.mixture(fit, recording, analysis)
+        masks = self.masks(refine_lead_mask(fit, mixture))
+        return mixture.split(fit, masks, [[0], [1]], remarks=[_describe(fit.melody())])
 
-        def refine(frames: slice) -> Tensor:
-            wider, kept = with_margin(frames, repeat_reach(hop_seconds))
-            V = mixture.magnitudes(wider)
-            lead = modelled[:, wider] * V
-            band = V - lead
-            again = repeating_part(V, band[:low], hop_seconds, kept).clamp_max_(1.5 * V[:, kept])
-            lead, band = lead[:, kept], band[:, kept].mul_(again).sqrt_().mul_(_CAUTION)
-            return lead.div_(band.add_(lead).add_(TINY))
+    def render(self, split: Split, recording: Recording) -> Iterator[Tensor]:
+        stems, rate = super().render(split, recording), recording.sample_rate
+        return stems if self.is_plain(split) else sharpen(stems, rate, _SECOND_WINDOW)
 
-        mask, remarks = join_blocks(fit, refine, _REPEATS_AT_ONCE), [_describe(fit.melody())]
-        return self.split_by_mask(fit, mixture, mask, [[0], [1]], remarks=remarks)
+
+def refine_lead_mask(fit: LeadFit, mixture: Mixture) -> Tensor:
+    """[F, T]. The accompaniment is the geometric mean of the model's and of what repeats.
+
+    Both take in a held note. So it is also no louder than the partials beside the lead's.
+    """
+    stft = mixture.stft
+    assert stft.sample_rate
+    modelled = join_blocks(fit, partial(lead_mask, fit, stft.power))
+    hop_seconds, low, melody = stft.hop / stft.sample_rate, stft.bins // 2 + 1, fit.melody()
+
+    def refine(frames: slice) -> Tensor:
+        wider, kept = with_margin(frames, repeat_reach(hop_seconds))
+        V = mixture.magnitudes(wider)
+        lead = modelled[:, wider] * V
+        band = V - lead
+        again = repeating_part(V, band[:low], hop_seconds, kept).clamp_max_(1.5 * V[:, kept])
+        lead, band = lead[:, kept], band[:, kept].mul_(again).sqrt_().mul_(_CAUTION)
+        band.clamp_max_(_level_beside(melody, mixture, frames))
+        return lead.div_(band.add_(lead).add_(TINY))
+
+    return join_blocks(fit, refine, _REPEATS_AT_ONCE)
+
+
+def _level_beside(melody: Tensor, mixture: Mixture, frames: slice) -> Tensor:
+    """The usual height of the peaks near each bin that are not the melody's harmonics, [F, t]."""
+    stft = mixture.stft
+    assert stft.sample_rate
+    bin_hz, reach = (
+        stft.sample_rate / stft.n_fft,
+        round(_BESIDE_SECONDS * stft.sample_rate / stft.hop),
+    )
+    wider, kept = with_margin(frames, reach)
+    pitch, bins = melody[wider] / bin_hz, round(_BESIDE_HZ / bin_hz)
+    teeth = linear_teeth(pitch.nan_to_num(1), stft.bins, _WIDE_TEETH)[0] * pitch.isfinite()[:, None]
+    beside = mixture.magnitudes(wider).T * (1 - 2 * teeth).relu_()
+    peaks = max_pool1d(beside, 2 * bins + 1, 1, bins).T
+    return moving_mean(peaks, reach)[:, kept]
 
 
 def _describe(melody: Tensor) -> str:

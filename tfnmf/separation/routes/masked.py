@@ -1,6 +1,6 @@
-"""What the routes share whose two stems come from a mask that looks at the recording itself."""
+"""What the routes share whose stems come from masks that look at the recording itself."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -12,28 +12,37 @@ from tfnmf.audio import STFT
 from tfnmf.audio.resynthesis import masks_at, stream_filtered
 from tfnmf.engine import Fit
 from tfnmf.errors import InputError
-from tfnmf.separation.refinement import sharpen
 from tfnmf.separation.routes.base import Pools, Route
 from tfnmf.separation.split import ALL, Split, frame_blocks
 from tfnmf.separation.stereo import levels_and_places, mean_place, wiener_filter
 from tfnmf.task import Analysis, Recording
 
 TINY = 1e-30
-_SURE = 8  # the power of a bin's mask, by which it counts for the sought stem's place
+_SURE = 8  # the power of a bin's mask, by which it counts for a sought stem's place
 _PLACE_HZ = 250.0  # on each side
+# Places are shortened to this, so that none is trusted as exact.
+_SOUGHT_TRUST, _REST_TRUST = 0.99, 0.97
+
+Masks = Mapping[str, Tensor | None]
+"""Each stem's share of each bin, [F, T]. One has None, and gets what the others leave."""
+
+
+def _masks_in(masks: Masks, frames: slice) -> Tensor:
+    """[stems, F, t]."""
+    sought = {name: mask[:, frames] for name, mask in masks.items() if mask is not None}
+    rest = (1 - torch.stack(list(sought.values())).sum(0)).relu_()
+    return torch.stack([sought.get(name, rest) for name in masks])
 
 
 @dataclass(frozen=True, eq=False)
 class MaskSplit(Split):
-    """`shares` is [1, 1, F, T]: the part of each bin that the stem numbered `sought` gets."""
+    """A split by `masks`, which overrule the components' shares."""
 
-    sought: int = field(kw_only=True)
-    places: Tensor | None = field(kw_only=True)  # of that stem and of the other, [2, 3, F]
+    masks: Masks = field(kw_only=True)
+    places: Tensor | None = field(kw_only=True)  # in stereo, each stem's: [stems, 3, F]
 
     def parts(self, frames: slice = ALL) -> Tensor:
-        whole = self.fit.reconstruct(frames)
-        own = whole * self.shares[0, 0, :, frames]
-        return torch.stack([whole - own, own] if self.sought else [own, whole - own])
+        return self.fit.reconstruct(frames) * _masks_in(self.masks, frames)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,21 +64,30 @@ class Mixture:
         reach = round(_PLACE_HZ * self.stft.n_fft / self.stft.sample_rate)
         return self._place(fit, lambda t: mask[:, t] ** _SURE * self.magnitudes(t), reach)
 
-    def other_place(self, fit: Fit, mask: Tensor) -> Tensor:
-        return self._place(fit, lambda t: ((1 - mask[:, t]) * self.magnitudes(t)).square_(), 0)
+    def split(self, fit: Fit, masks: Masks, groups: list[list[int]], **more: Any) -> MaskSplit:
+        """`groups` are the components that each stem has most of."""
+
+        def place(index: int, mask: Tensor | None) -> Tensor:
+            if mask is not None:
+                return _SOUGHT_TRUST * self.sought_place(fit, mask)
+            return _REST_TRUST * self._place(
+                fit, lambda t: (_masks_in(masks, t)[index] * self.magnitudes(t)).square_(), 0
+            )
+
+        places = None
+        if self.places is not None:
+            places = torch.stack([place(*numbered) for numbered in enumerate(masks.values())])
+        shares = Split.of_groups(fit, dict(zip(masks, groups, strict=True))).shares
+        return MaskSplit(fit, list(masks), shares, groups, **more, masks=masks, places=places)
 
     def _place(self, fit: Fit, weights: Callable[[slice], Tensor], reach: int) -> Tensor:
         assert self.places is not None
         return mean_place(((self.places[..., t], weights(t)) for t in frame_blocks(fit)), reach)
 
 
-class MaskedPair(Route):
-    """One stem is sought, and the other is the rest."""
+class MaskedRoute(Route):
+    """Some stems are sought, and one is the rest."""
 
-    stems: ClassVar[tuple[str, str]]
-    sought: ClassVar[int]
-    true_names: ClassVar[tuple[str, ...]]  # A true stem with one in its name is a sought one.
-    second_window: ClassVar[float | None] = None  # seconds, if the stems are to be sharpened
     batched = False
 
     def planes(self, channels: int) -> int:
@@ -78,7 +96,8 @@ class MaskedPair(Route):
     def analyse(self, recording: Recording, stft: STFT) -> Analysis:
         """Its findings are a `Mixture`."""
         if recording.channels == 2 and stft.is_linear:
-            V, places = levels_and_places(recording.audio(stft.sample_rate), stft, recording.device)
+            audio, frames = recording.audio(stft.sample_rate), expected_frames(recording, stft)
+            V, places = levels_and_places(audio, stft, frames, recording.device)
         else:
             V, places = super().analyse(recording, stft).V, None
         return Analysis(V, Mixture(V, places, stft, V.amax().clamp_min(TINY)))
@@ -91,47 +110,57 @@ class MaskedPair(Route):
             raise InputError(f"the recording has {frames} frames, but the factors {fit.frames}")
         return analysis.findings
 
-    def split_by_mask(
-        self, fit: Fit, mixture: Mixture, mask: Tensor, groups: list[list[int]], **more: Any
-    ) -> Split:
-        """The split in which the sought stem gets `mask` [F, T]."""
-        places = None
-        if mixture.places is not None:
-            places = torch.stack([mixture.sought_place(fit, mask), mixture.other_place(fit, mask)])
-        more |= {"sought": self.sought, "places": places}
-        return MaskSplit(fit, list(self.stems), mask[None, None], groups, **more)
+    def is_plain(self, split: Split) -> bool:
+        """Whether the stems are to be made as any other route's are."""
+        asked = self.asked
+        return not isinstance(split, MaskSplit) or asked.misi > 0 or asked.resynthesis != "mask"
 
     def render(self, split: Split, recording: Recording) -> Iterator[Tensor]:
-        """By a Wiener filter over both channels if there are two, and then by a second window."""
-        asked, fit, stems = self.asked, split.fit, super().render(split, recording)
-        if not isinstance(split, MaskSplit) or asked.misi or asked.resynthesis != "mask":
-            return stems
-        stft, rate, known = fit.stft, recording.sample_rate, split.places
+        """By a Wiener filter over both channels, if there are two."""
+        known = split.places if isinstance(split, MaskSplit) else None
+        if known is None or self.is_plain(split):
+            return super().render(split, recording)
+        fit, stft = split.fit, split.fit.stft
         assert stft
 
-        def by_place(spectra: Tensor, nearest: Tensor) -> tuple[Tensor, Tensor]:
-            assert known is not None
-            bins = spectra.shape[-1]
-            masks = masks_at(split.parts, nearest, stft, bins, asked.exponent).to(spectra.real)
+        def by_place(spectra: Tensor, nearest: Tensor) -> Iterator[Tensor]:
+            bins, exponent = spectra.shape[-1], self.asked.exponent
+            masks = masks_at(split.parts, nearest, stft, bins, exponent).to(spectra.real)
             places = pad(known[..., :bins], (0, max(0, bins - stft.bins)), "replicate")
-            own = wiener_filter(spectra, masks.roll(self.sought, 0), places.to(masks))
-            return (spectra - own, own) if self.sought else (own, spectra - own)
+            return wiener_filter(spectra, masks, places.to(masks))
 
-        if known is not None:
-            audio = recording.audio(None)
-            stems = stream_filtered(audio, by_place, fit.frames, stft, rate, fit.cost.device)
-        return sharpen(stems, rate, self.second_window) if self.second_window else stems
+        audio, rate = recording.audio(None), recording.sample_rate
+        return stream_filtered(audio, by_place, fit.frames, stft, rate, fit.cost.device)
+
+
+class MaskedPair(MaskedRoute):
+    """One stem is sought."""
+
+    stems: ClassVar[tuple[str, str]]
+    sought: ClassVar[str]
+    true_names: ClassVar[tuple[str, ...]]  # A true stem with one in its name is a sought one.
+
+    def masks(self, mask: Tensor) -> Masks:
+        return {name: mask if name == self.sought else None for name in self.stems}
 
     def references(self, names: Sequence[str]) -> tuple[dict[str, Any], Pools]:
-        found = [name for name in names if any(word in name.lower() for word in self.true_names)]
+        found = names_with(self.true_names, names)
         if not 0 < len(found) < len(names):
             raise InputError(
                 f"its stems are {', '.join(names)}; {self.name} needs some, but not "
                 f"all, to have {' or '.join(self.true_names)} in their names"
             )
         rest = [name for name in names if name not in found]
-        pools = (rest, found) if self.sought else (found, rest)
-        return {}, dict(zip(self.stems, pools, strict=True))
+        return {}, {name: found if name == self.sought else rest for name in self.stems}
+
+
+def expected_frames(recording: Recording, stft: STFT) -> int:
+    assert stft.sample_rate
+    return stft.frames(recording.samples * stft.sample_rate // recording.sample_rate + 1)
+
+
+def names_with(words: Sequence[str], names: Sequence[str]) -> list[str]:
+    return [name for name in names if any(word in name.lower() for word in words)]
 
 
 def lead_mask(fit: Fit, power: float, frames: slice) -> Tensor:

@@ -11,6 +11,7 @@ from tfnmf.audio import STFT
 from tfnmf.audio.constants import uploaded
 from tfnmf.engine import Fit
 from tfnmf.models.lead import LeadNMF
+from tfnmf.ops.smoothing import median_of
 from tfnmf.separation.profile import EPS, TOP_HZ, Profile
 from tfnmf.separation.routes.masked import TINY, MaskedPair, Mixture, lead_mask
 from tfnmf.separation.split import Split, frame_blocks, join_blocks, with_margin
@@ -38,7 +39,7 @@ class Percussion(MaskedPair):
     name = "harmonic_percussive"
     words = (name,)
     stems = ("harmonic", "percussive")
-    sought = 1
+    sought = "percussive"
     true_names = ("drum", "percuss")
 
     def defaults(self) -> Defaults:
@@ -47,19 +48,31 @@ class Percussion(MaskedPair):
 
     def split(self, fit: Fit, recording: Recording, analysis: Analysis | None = None) -> Split:
         mixture = self.mixture(fit, recording, analysis)
-        stft, components, sung = mixture.stft, _by_brevity(fit), _sung(fit, mixture)
-        total = torch.stack([mixture.magnitudes(t).sum() for t in frame_blocks(fit)]).sum()
-        floor = 1e-3 * total / mixture.V.numel() + TINY
+        mask, groups = drum_mask(fit, mixture.magnitudes, _sung_share(fit, mixture))
+        return mixture.split(fit, self.masks(mask), groups)
 
-        def drum_mask(frames: slice) -> Tensor:
-            wider, kept = with_margin(frames, _frames(_RINGS * _RING + 2 * _SUSTAIN, stft))
-            near = bin_cues(mixture.magnitudes(wider) + floor, stft)
-            cues = {name: cue[:, kept] for name, cue in near.items()}
-            parts = components.parts(frames)
-            lasting, brief = _log(parts / (parts.sum(0) + TINY))
-            return _share(cues | {"brief": brief - lasting, "sung": sung(frames)})
 
-        return self.split_by_mask(fit, mixture, join_blocks(fit, drum_mask), components.groups)
+def drum_mask(
+    fit: Fit, magnitudes: Callable[[slice], Tensor], sung: Callable[[slice], Tensor] | None = None
+) -> tuple[Tensor, list[list[int]]]:
+    """The drums' share [F, T] of the magnitudes that were fitted, and the components by stem.
+
+    sung: a lead's share of some frames' bins, if the magnitudes may hold one.
+    """
+    stft, components = fit.stft, _by_brevity(fit)
+    assert stft
+    total = torch.stack([magnitudes(t).sum() for t in frame_blocks(fit)]).sum()
+    floor = 1e-3 * total / (fit.bins * fit.frames) + TINY
+
+    def share(frames: slice) -> Tensor:
+        wider, kept = with_margin(frames, _frames(_RINGS * _RING + 2 * _SUSTAIN, stft))
+        near = _bin_cues(magnitudes(wider) + floor, stft)
+        cues = {name: cue[:, kept] for name, cue in near.items()}
+        parts = components.parts(frames)
+        lasting, brief = _log(parts / (parts.sum(0) + TINY))
+        return _share(cues | {"brief": brief - lasting} | ({"sung": sung(frames)} if sung else {}))
+
+    return join_blocks(fit, share), components.groups
 
 
 def _share(cues: dict[str, Tensor]) -> Tensor:
@@ -71,7 +84,7 @@ def _share(cues: dict[str, Tensor]) -> Tensor:
     )
 
 
-def bin_cues(V: Tensor, stft: STFT) -> dict[str, Tensor]:
+def _bin_cues(V: Tensor, stft: STFT) -> dict[str, Tensor]:
     """Evidence on whether each bin of positive magnitudes is a drum's, [F, t] each.
 
     sustained: how much of it lasts for a quarter of a second.
@@ -93,9 +106,9 @@ def bin_cues(V: Tensor, stft: STFT) -> dict[str, Tensor]:
     rise = (V / before).log_().clamp_(0, 2).T
     rise = avg_pool1d(rise, 2 * bins(190) + 1, 1, bins(190), count_include_pad=False).T
     return {
-        "sustained": _log(_lasting(V, _frames(_SUSTAIN, stft)) / V),
-        "broad": _log(around[..., ::stride].median(-1).values.T / V).clamp_max_(1.5),
-        "struck": _log(_ringing(rise, _frames(_RING, stft))),
+        "sustained": _log(_opening(V, _frames(_SUSTAIN, stft)) / V),
+        "broad": _log(median_of(around[..., ::stride].unbind(-1)).T / V).clamp_max_(1.5),
+        "struck": _log(_fading_peak(rise, _frames(_RING, stft))),
         "depth": (400 / hz).log2().clamp(0, 2),
         "bass": (120 / hz).log2().clamp(0, 2),
     }
@@ -110,12 +123,12 @@ def _log(share: Tensor) -> Tensor:
     return (share + 0.05).log_()
 
 
-def _lasting(x: Tensor, reach: int) -> Tensor:
-    """x [rows, t] without the peaks that are narrower than 2·reach + 1: its opening."""
+def _opening(x: Tensor, reach: int) -> Tensor:
+    """x [rows, t] without the peaks that are narrower than 2·reach + 1."""
     return max_pool1d(-max_pool1d(-x, 2 * reach + 1, 1, reach), 2 * reach + 1, 1, reach)
 
 
-def _ringing(x: Tensor, frames: int) -> Tensor:
+def _fading_peak(x: Tensor, frames: int) -> Tensor:
     """The highest of x [rows, t] so far, each value fading by 1/e in so many frames."""
     lag = 1
     while lag < _RINGS * frames:
@@ -128,14 +141,14 @@ def _by_brevity(fit: Fit) -> Split:
     """Each component, shared out by how much of its energy is in brief peaks."""
     profile = Profile.of(fit)
     levels = profile.levels
-    peaks = levels - _lasting(levels, profile.frames(_SUSTAIN))
+    peaks = levels - _opening(levels, profile.frames(_SUSTAIN))
     brief = (peaks.square().sum(1) / (levels.square().sum(1) + EPS)).float()
     return Split.of_shares(
         fit, list(Percussion.stems), torch.stack([1 - brief, brief])[..., None], levels
     )
 
 
-def _sung(fit: Fit, mixture: Mixture) -> Callable[[slice], Tensor]:
+def _sung_share(fit: Fit, mixture: Mixture) -> Callable[[slice], Tensor]:
     """A lead's share of some frames' bins. Its syllables are as brief and as broad as strokes."""
     stft = mixture.stft
     if not stft.is_linear:
