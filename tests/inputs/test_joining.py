@@ -52,6 +52,7 @@ def test_a_folder_or_a_glob_is_joined_in_the_order_of_its_numbers(given):
         *(("a.txt", [mark.join(FILES)], {}) for mark in (" ", "\t", ",", "; ", "|", "+")),
         ("a.csv", ["ch0,room,ch1,ch2", "{},hall,{},{}".format(*FILES)], {"room": "hall"}),
         ("a.csv", ["path,room,mic_2,mic_3", "{},hall,{},{}".format(*FILES)], {"room": "hall"}),
+        ("a.csv", ["ch10,clean,ch1,ch2", "{2},{1},{0},{1}".format(*FILES)], {"clean": FILES[1]}),
         ("a.csv", ["files,room", ";".join(FILES) + ",hall"], {"room": "hall"}),
         ("a.csv", ["path,clean", "|".join(FILES) + ",CH2.wav"], {"clean": "CH2.wav"}),
         ("a.csv", ["n,path", f'1,"{FILES}"'], {"n": "1"}),
@@ -76,7 +77,8 @@ def test_without_join_a_row_says_how_to_ask():
 
 def test_rows_that_share_their_first_file_stay_apart():
     rows = put(Path("a.txt"), ["CH2.wav|CH 1.wav", "CH2.wav|far/CH10.wav", "CH2.wav"])
-    found = find_inputs(rows, join=True)
+    with pytest.warns(UserWarning, match=r"number of files: that of .*CH2.wav has 1, and .* has 2"):
+        found = find_inputs(rows, join=True)
     assert list(map(channels_of, found)) == [[2, 1], [2, 10], [2]]
     assert len({source.name for source in found}) == 3
 

@@ -3,6 +3,7 @@
 import difflib
 import os
 import re
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +13,7 @@ from tfnmf.audio.decoding import check_excerpt
 from tfnmf.audio.formats import named_like_audio
 from tfnmf.errors import InputError
 from tfnmf.inputs.entry import Entry
-from tfnmf.inputs.joining import MOST_JOINED, channel_list
+from tfnmf.inputs.joining import MOST_JOINED, channel_list, natural_order
 from tfnmf.inputs.listing import absolute
 from tfnmf.inputs.manifests import Contents, read_contents
 from tfnmf.inputs.naming import name_start
@@ -48,7 +49,7 @@ def find_inputs(
     if not isinstance(join, bool | None):
         raise InputError(f"join is true or false, not {join!r}")
     listed = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-    if not (items := list(map(os.fspath, listed))):
+    if not (items := [os.fspath(item) for item in listed]):
         raise InputError("no input was given: name a file, a folder, a glob or a manifest")
     finder = _Finder({os.path.realpath(folder) for folder in exclude}, _root(root), bool(join))
     with long_cells():
@@ -87,17 +88,14 @@ class _Finder:
             found = self.expand_all([item])
             first = list(islice(found, MOST_JOINED + 1))
             if not self.has_read_a_list:
-                files += sorted(first, key=lambda pair: _natural_order(pair[0].path))
+                files += sorted(first, key=lambda pair: natural_order(pair[0].path))
                 continue
-            has_several = False
-            for pair in chain(first, found):
-                has_several = has_several or bool(pair[0].others)
-                yield pair
-            if not has_several:
-                raise InputError(
-                    f"no row of {item} names several files, so join=true has nothing to join. "
-                    "Put a recording's files in one row, or on the command line"
-                )
+            examples: dict[int, str] = {}
+            for entry, start in chain(first, found):
+                if not entry.problem:
+                    examples.setdefault(1 + len(entry.others), entry.path)
+                yield entry, start
+            _check_file_counts(item, examples)
         if files:
             yield _join([entry for entry, _ in files]), files[0][1]
 
@@ -165,9 +163,20 @@ def _trusts_suffixes(contents: Contents) -> bool:
     return contents.is_long and not any(map(os.path.isdir, paths))
 
 
-def _natural_order(path: str) -> list[str | int]:
-    """Puts CH2 before CH10."""
-    return [int(x) if n % 2 else x for n, x in enumerate(re.split(r"(\d+)", path))]
+def _check_file_counts(item: str, examples: dict[int, str]) -> None:
+    """`examples` has, for each number of files in a row of this list, such a row's first."""
+    if set(examples) == {1}:
+        raise InputError(
+            f"no row of {item} names several files, so join=true has nothing to join. "
+            "Put a recording's files in one row, or on the command line"
+        )
+    if len(examples) > 1:
+        fewest, most = min(examples), max(examples)
+        warnings.warn(
+            f"the rows of {item} differ in their number of files: that of {examples[fewest]} has "
+            f"{fewest}, and that of {examples[most]} has {most}",
+            stacklevel=2,
+        )
 
 
 def _join(entries: list[Entry]) -> Entry:

@@ -45,6 +45,11 @@ def split_files(cell: str) -> list[str]:
     return [*files, current] if files and named_like_audio(current) else [cell]
 
 
+def natural_order(name: str) -> list[str | int]:
+    """Puts CH2 before CH10."""
+    return [int(x) if n % 2 else x for n, x in enumerate(re.split(r"(\d+)", name))]
+
+
 class JoinedFile(AudioFile):
     """The files' channels side by side, at their highest rate. Silence follows a shorter file.
 

@@ -136,7 +136,7 @@ class SourcesByKey(Mapping[str, Source]):
         self._sources = sources
 
     @cached_property
-    def _sorted(self) -> tuple[Sequence[int], np.ndarray]:
+    def _hash_table(self) -> tuple[Sequence[int], np.ndarray]:
         if isinstance(self._sources, SourceList):
             hashes = self._sources.key_hashes()
         else:
@@ -145,7 +145,7 @@ class SourcesByKey(Mapping[str, Source]):
         return array("q", hashes[order].tobytes()), order
 
     def position(self, key: object) -> int | None:
-        hashes, order = self._sorted
+        hashes, order = self._hash_table
         at = bisect_left(hashes, wanted := hash(key))
         return int(order[at]) if at < len(hashes) and hashes[at] == wanted else None
 

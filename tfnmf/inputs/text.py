@@ -59,7 +59,7 @@ class Text:
 
     def _blocks(self) -> Iterator[list[str]]:
         """Whole lines, without their ends."""
-        chunks, count, unfinished = self._chunks(), 0, []
+        chunks, count, unfinished = self._chunks(), 0, list[str]()
         head = (first := next(chunks))[:4096]
         # What is not text at all is to be called that, and not blamed on its encoding.
         errors = "replace" if b"\0\0\0\0" in head else "strict"

@@ -54,7 +54,7 @@ class Scheduler:
     ) -> list[Batch]:
         """Empty the queue and `more`, and return the batches whose worker died."""
         running: dict[Future[BatchResult], tuple[int, Worker, Batch]] = {}
-        lost = []
+        lost: list[Batch] = []
         while True:
             # Enough to fill twice as many workers, which a cluster may be about to add.
             ahead = 2 * depth * max(self._expected, len(self._workers))

@@ -12,7 +12,7 @@ from typing import Any
 from tfnmf.audio.formats import named_like_audio
 from tfnmf.errors import InputError
 from tfnmf.inputs.entry import Bytes, Entry
-from tfnmf.inputs.joining import HOW_TO_JOIN, split_files
+from tfnmf.inputs.joining import HOW_TO_JOIN, natural_order, split_files
 from tfnmf.inputs.listing import BLANK, Listing
 
 # Where it stands, as in "line 3", and its fields, which become the entry's columns.
@@ -147,7 +147,7 @@ class _Row:
         while True:
             self.layout = layout = _layout(tuple(self.fields))
             field = layout.path if path is None else path
-            found = (listing.join and self._pop_files(field)) or self.fields.pop(
+            found: Any = (listing.join and self._pop_files(field)) or self.fields.pop(
                 self._only_file() if field is None else field, None
             )
             if not isinstance(found, dict):  # as in {"audio": {"path": …}}
@@ -168,8 +168,16 @@ class _Row:
         }
         if field is not None and field not in files:
             return []
-        # Beside a column of several files, another holds something else, such as a target.
-        names = [field] if field is not None and len(files[field]) > 1 else list(files)
+        # Beside a field of several files, or numbered fields, another holds a target or the like.
+        numbered = [name for name in files if re.search(r"\d", name)]
+        if field is not None and len(files[field]) > 1:
+            names = [field]
+        elif len(numbered) > 1:
+            names = [x for x in files if x == self.layout.path] + sorted(
+                numbered, key=natural_order
+            )
+        else:
+            names = list(files)
         self.fields = {name: x for name, x in self.fields.items() if name not in names}
         return [file for name in names for file in files[name]]
 
@@ -221,9 +229,9 @@ class _Row:
         if meaning == "history" or not layout.time_fields:
             return entry
         unit = None if meaning == "samples" else 1
-        start = layout.start and self.seconds(layout.start, unit)
-        end = layout.end and self.seconds(layout.end, unit)
-        duration = layout.duration and self.seconds(layout.duration, 1)
+        start = self.seconds(layout.start, unit) if layout.start else None
+        end = self.seconds(layout.end, unit) if layout.end else None
+        duration = self.seconds(layout.duration, 1)
         if start is None and end is None:
             if layout.duration and duration is not None and 0 < duration < 2**32:
                 entry.duration, entry.rounding = duration, self._rounding(layout.duration)

@@ -5,7 +5,7 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 from tfnmf.audio.formats import named_like_audio
@@ -73,7 +73,7 @@ def _by_title(listing: Listing, top: dict[int, str]) -> _Shape | None:
 
 def _by_files(listing: Listing, top: dict[int, str]) -> _Shape | None:
     """With no known title, the column is the one that holds existing files."""
-    if any(map(listing.file, top.values())):
+    if any(map(listing.file, top.values())) and not (listing.join and _has_titles(top)):
         return None
     for mark in _DELIMITERS:
         rows = {number: _split(line, mark) for number, line in top.items()}
@@ -87,6 +87,16 @@ def _by_files(listing: Listing, top: dict[int, str]) -> _Shape | None:
             if found and len(row) > 1:
                 return _shape_around(rows, number, mark, found[0])
     return None
+
+
+def _has_titles(top: dict[int, str]) -> bool:
+    """Whether a line of titles stands above as many cells."""
+    return any(
+        0 < above.count(mark) == below.count(mark)
+        and not named_like_audio(above.strip(BLANK + '"'))
+        for above, below in pairwise(top.values())
+        for mark in _DELIMITERS
+    )
 
 
 def _by_suffix(top: dict[int, str]) -> _Shape | None:
