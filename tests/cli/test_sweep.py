@@ -88,6 +88,11 @@ def test_a_setting_that_was_dropped_is_not_taken_from_the_folder(tfnmf):
     assert before.items() < written(Path("out")).items()
 
 
+def test_nor_is_an_option_of_the_job(tfnmf):
+    tfnmf("separate", "song.wav", *GRID, "model.rank=range(1,2)", "report=false")
+    assert "report was False" in tfnmf("separate", "song.wav", *GRID, "model.rank=range(1,2)").err
+
+
 def test_an_earlier_default_resumes_and_becomes_a_column(tfnmf, monkeypatch):
     with monkeypatch.context() as earlier:
         earlier.setattr(NMF, "preset", replace(NMF.preset, options={"restarts": 2}))

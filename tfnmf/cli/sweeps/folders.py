@@ -13,7 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from tfnmf.cli.call import Call
-from tfnmf.cli.commands import load_command
+from tfnmf.cli.commands import COMMANDS, load_command
 from tfnmf.cli.messages import complain
 from tfnmf.cli.sweeps.results import JobResult, Settings, command_line_key, flat_settings
 from tfnmf.corpus.folder import differences, read_state
@@ -23,6 +23,8 @@ from tfnmf.errors import InputError
 _LONGEST_NAME = 120
 # These change no result. Whoever sweeps them wants each job run and timed.
 _LOGISTICS = re.compile(r"\+*(runner|device|shard|fit\.compile)\b")
+# A folder does not record whether these were set, so they never count as its day's defaults.
+_JOB_OPTIONS = {name for command in COMMANDS.values() for name in command.options}
 
 
 def folder_name(point: Mapping[str, str]) -> str:
@@ -71,7 +73,7 @@ class JobFolders:
             stored, earlier_chosen = self._earlier[name]
             # A repeated call keeps the defaults of its day. Any other must agree in everything.
             repeats = earlier_chosen == chosen or (earlier_chosen is None and name == result.folder)
-            keys = map(command_line_key, chosen) if repeats else stored
+            keys = [*map(command_line_key, chosen), *_JOB_OPTIONS] if repeats else stored
             if any(stored.get(key) != result.settings.get(key) for key in keys if key in stored):
                 continue
             if (job := self._job_in(result, name)) and flat_settings(job.settings) == stored:

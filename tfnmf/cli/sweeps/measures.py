@@ -45,5 +45,7 @@ def ranked_by(outcome: Outcome, asked: str | None) -> Outcome:
 def score_label(name: str) -> str:
     """Such as "SI-SDR improvement, blind grouping (dB)"."""
     grouping, measure = split_name(name)
-    words, unit = _WORDS.get(measure, (measure.replace("_", " ").capitalize(), ""))
+    words, unit = _WORDS.get(
+        measure, (measure.replace("_", " ").capitalize().replace("f1", "F1"), "")
+    )
     return words + f", {grouping} grouping" * bool(grouping) + f" ({unit})" * bool(unit)

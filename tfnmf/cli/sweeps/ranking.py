@@ -71,8 +71,8 @@ def _table(entries: Sequence[Configuration], *, numbered: bool) -> str:
         columns["from the best"] = [_from_best(entry) for entry in entries]
     if len({entry.tracks for entry in entries}) > 1:
         columns["tracks"] = [str(entry.tracks) for entry in entries]
-    columns.setdefault("parameters", [f"{entry.mean('parameters'):.0f}" for entry in entries])
-    columns.setdefault("seconds", [f"{entry.mean('seconds'):.3g}" for entry in entries])
+    for name in (name for name in ("parameters", "seconds") if name in entries[0].outcome.scores):
+        columns.setdefault(name, [_number(entry.mean(name)) for entry in entries])
     cells = [[title, *values] for title, values in columns.items()]
     padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in cells]
     return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
