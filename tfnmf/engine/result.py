@@ -187,12 +187,15 @@ class Fit(Generic[_Model]):
             f"model={self.model.name} has no moving filter: motion needs model=resonant or arma"
         )
 
+    def _blocks(self) -> list[slice]:
+        """The frames in pieces whose spectrograms are small."""
+        step = max(1, _CELLS_AT_ONCE // (self.bins * self.cost.numel()))
+        return [slice(first, first + step) for first in range(0, max(self.frames, 1), step)]
+
     def _levels(self) -> Tensor:
         """Each component's spectrogram summed over frequency, [..., components, T]."""
-        step = max(1, _CELLS_AT_ONCE // (self.bins * self.cost.numel()))
-        blocks = [slice(first, first + step) for first in range(0, max(self.frames, 1), step)]
         rows = [
-            torch.cat([self.component(index, block).sum(-2) for block in blocks], -1)
+            torch.cat([self.component(index, block).sum(-2) for block in self._blocks()], -1)
             for index in range(self.n_components)
         ]
         return torch.stack(rows, -2)

@@ -3,33 +3,35 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, max_pool2d_with_indices
 
 from tfnmf.audio.stft import STFT
 from tfnmf.engine.equations import check_sizes
 from tfnmf.engine.preset import Preset
 from tfnmf.engine.result import Fit
-from tfnmf.engine.rule import TINY, Factors, Rule
+from tfnmf.engine.rule import Factors, Rule
 from tfnmf.engine.settings import one_of, store, whole_number
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles
 from tfnmf.engine.tracks import Tracks
 from tfnmf.errors import InputError
 from tfnmf.models.linear import LinearModel
-from tfnmf.models.source_filter import ExcitationFilterModel, SourceFilterFit
+from tfnmf.models.source_filter import ExcitationFilterModel
+from tfnmf.models.source_filter_result import SourceFilterFit
 from tfnmf.ops.harmonics import log_comb, log_sieve
 from tfnmf.ops.melody import solo_path
+from tfnmf.ops.pitch import harmonic_pitch
 from tfnmf.ops.shifts import shifted, unshifted
 
 _DEPTH = 3  # A frame's gains and their sums are each about as large as its spectrum.
-_STEPS = 6  # of the pitch, in each bin
 _SOFTENING = 0.6  # Less lets rumble win at onsets; more lets one loud harmonic decide.
 _WINDOW_MS = 92.88  # Half of it gives octave errors.
 _SILENCE = 1e-3  # of the loudest frame: below it there is no pitch
+_QUIET = 0.03  # of the loudest frame: there the confidence is halved
 _Shifted = TypeVar("_Shifted", bound="ShiftedNMF | ShiftedSourceFilterNMF")
 
 
@@ -81,57 +83,53 @@ def _on_axis(model: _Shifted, bins: int, stft: STFT | None) -> _Shifted:
 class ShiftedFit(Fit):
     """The result of a shifted model."""
 
-    def pitch(self) -> Tensor:
-        """The pitch of the strongest shift in each frame, in Hz, [..., T]. NaN in silence."""
+    def pitch(self, component: int | None = None) -> Tensor:
+        """The pitch of the fit, or of one component, in Hz, [..., T]. NaN in silence."""
+        return self._pitch_track(component)[0]
+
+    def confidence(self, component: int | None = None) -> Tensor:
+        """Of `pitch`, [..., T]: near 1 for a clear note, and near 0 for noise and quiet frames."""
+        return self._pitch_track(component)[1]
+
+    def _pitch_track(self, component: int | None) -> tuple[Tensor, Tensor]:
+        """Read from the spectrogram, since a note with a weak fundamental takes a higher shift."""
         stft = self.stft
         if stft is None or not stft.bins_per_octave:
             raise InputError(
                 "a shift is a change of pitch only on a logarithmic frequency axis: fit the output "
                 "of STFT(bins_per_octave=36, sample_rate=…), and pass that transform as stft="
             )
-        model, per_octave = self.model, stft.bins_per_octave
-        assert isinstance(model, LinearModel)
-        factors = {k: v.reshape(-1, *v.shape[self.cost.ndim :]) for k, v in self.factors.items()}
-        count, shifts = factors["activations"].shape[1], factors["activations"].shape[-2]
-        atoms, gains = (
-            x.unflatten(1, (count, -1, shifts))
-            for x in (model.atoms(factors), model.gains(factors))
-        )
-        # A shift's strength is its share of √L. On L itself, a shift an octave up would win
-        # by explaining one loud harmonic. [B, spectra, shifts, T]
-        L = model.spectrogram(factors)
-        softened = (L + 0.01 * L.amax(1, keepdim=True) + TINY).rsqrt()
-        share = (gains * (atoms.flatten(1, 3) @ softened).view_as(gains)).sum(2)
-
-        # Learning may move a spectrum, so a comb is fitted to it: to the spectrum as it sounds
-        # in L, since filters and gains can trade any tilt with it.
-        heard = unshifted((atoms * gains.sum(-1, keepdim=True)).sum(2))
-        origin = _origin(per_octave)
-        combs = shifted(log_comb(self.bins + origin, per_octave, origin, heard), self.bins)
-        candidates = 2 * origin + 1 if model.settings()["harmonic"] else self.bins
-        fundamental = (heard @ combs[:candidates, origin:].T).argmax(-1, keepdim=True)
-
-        # Filters can pass one harmonic alone to a shift that is an octave off. So a shift counts
-        # only as far as L has the harmonics of its pitch, which also place it between two bins.
-        grid = torch.arange((self.bins + shifts) * _STEPS, device=L.device).to(L.dtype) / _STEPS
-        support = log_sieve(self.bins, per_octave, grid) @ L**_SOFTENING
-        reach = max(1, per_octave // 18) * _STEPS
-        support, place = max_pool2d_with_indices(
-            support, (2 * reach + 1, 1), (_STEPS, 1), (reach, 0)
-        )
-        own = (fundamental + torch.arange(shifts, device=L.device)).flatten(1)[..., None]
-        support, place = (x.take_along_dim(own, 1) for x in (support, place // self.frames))
-        pooled = avg_pool2d(share, (3, 1), 1, (1, 0)).flatten(1, 2)
-        best = (pooled.sqrt() * support).argmax(1, keepdim=True)
-        hertz = stft.f_min * (grid[place.gather(1, best)] / per_octave).exp2()
-        strength = pooled.amax(1, keepdim=True)
-        audible = strength > _SILENCE * strength.amax(-1, keepdim=True)
-        return hertz.where(audible, math.nan).reshape(*self.cost.shape, -1)
+        if not self.frames:
+            raise InputError("this is a dictionary, which has no pitch over time")
+        pieces = []
+        for frames in self._blocks():
+            whole = self.reconstruct(frames).double() ** (1 / stft.power)
+            own = whole
+            if component is not None:
+                own = self.component(component, frames).double() ** (1 / stft.power)
+            found = harmonic_pitch(own, stft.f_min, stft.bins_per_octave)
+            pieces.append(torch.stack([*found, own.sum(-2), whole.sum(-2)]))
+        pitch, contrast, level, total = torch.cat(pieces, -1)
+        level = level / (total.amax(-1, keepdim=True) + 1e-300)
+        confidence = contrast * level**2 / (level**2 + _QUIET**2)
+        dtype = self.factors["activations"].dtype
+        return pitch.where(level > _SILENCE, math.nan).to(dtype), confidence.to(dtype)
 
     def _tracks(self) -> Tracks:
         if not (self.stft and self.stft.bins_per_octave):
             return super()._tracks()
-        return {"pitch": lambda: {"pitch": self.pitch()}} | super()._tracks()
+        track = cache(self._pitch_track)
+
+        def of_components() -> dict[str, Tensor]:
+            pitches, confidences = zip(*map(track, range(self.n_components)), strict=True)
+            return {"pitch": torch.stack(pitches), "confidence": torch.stack(confidences)}
+
+        return {
+            "pitch": lambda: {"pitch": track(None)[0]},
+            **super()._tracks(),
+            "confidence": lambda: {"confidence": track(None)[1]},
+            **({"pitches": of_components} if self.n_components > 1 else {}),
+        }
 
 
 class ShiftedSourceFilterFit(ShiftedFit, SourceFilterFit):

@@ -22,20 +22,13 @@ from tfnmf.engine.warmup import fit_simpler
 from tfnmf.errors import InputError
 from tfnmf.models.linear import LinearModel, unit_norm
 from tfnmf.models.nmf import NMF
+from tfnmf.models.source_filter_result import SourceFilterFit
 from tfnmf.ops.harmonics import bumps, linear_combs
 from tfnmf.ops.shifts import shifted, unshifted
 
 _CANDIDATES_PER_OCTAVE = 24
 _CLOSEST_HARMONICS = 2.5  # bins; any closer, and a window's main lobes merge
 _SALIENCE_STEPS = 20
-
-
-class SourceFilterFit(Fit):
-    """The result of a model with excitations and filters."""
-
-    def split_by(self, part: str) -> Self:
-        """The same fit, with a component for each "filter" or for each "excitation"."""
-        return replace(self, model=replace(self.model, split=part))
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar, Literal, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -69,7 +69,7 @@ class VibratoNMF(Model):
         beta: the divergence.
     """
 
-    rank: int | Literal["auto"] = 3
+    rank: int | str = 3
     _: KW_ONLY
     max_cents: int = 100
     step_cents: int = 5

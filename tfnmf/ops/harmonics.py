@@ -44,14 +44,18 @@ def log_comb(bins: int, bins_per_octave: int, origin: int, like: Tensor) -> Tens
     return (torch.exp(-0.5 * distance.square().clamp_max(60)) + _VALLEY) / harmonic
 
 
-def log_sieve(bins: int, bins_per_octave: int, fundamentals: Tensor) -> Tensor:
-    """Positive at the first 8 harmonics of each fundamental [...], negative between → [..., bins].
+def log_sieve(
+    bins: int, bins_per_octave: int, fundamentals: Tensor, teeth: int = 8, decay: float = 0
+) -> Tensor:
+    """Positive at the first harmonics of each fundamental [...], negative between → [..., bins].
 
     A spectrum scores low against a pitch an octave up or down (Camacho and Harris, 2008).
+    The tooth of harmonic n has the height n^(−decay).
     """
     k = torch.arange(bins, dtype=fundamentals.dtype, device=fundamentals.device)
-    harmonic = ((k - fundamentals[..., None]) / bins_per_octave).exp2().clamp(0.25, 8.75)
+    harmonic = ((k - fundamentals[..., None]) / bins_per_octave).exp2().clamp(0.25, teeth + 0.75)
     sieve = torch.cos(2 * torch.pi * harmonic)  # zero at both ends of that range
+    sieve = sieve / harmonic.clamp_min(1) ** decay
     return sieve / sieve.relu().norm(dim=-1, keepdim=True).clamp_min(1)
 
 

@@ -1,4 +1,4 @@
-"""A fit's tracks as a CSV file, with a row for each frame."""
+"""A fit's tracks, or another of its tables, as a CSV file."""
 
 import csv
 import math
@@ -10,10 +10,14 @@ import numpy as np
 
 from tfnmf.files import atomic_path
 
+_FIRST_TITLES = re.compile(
+    rb'time,"?(melody|pitch|confidence|resonance|[a-z]+_0)|frequency,filter_0|excitation,fundamental'
+)
+
 
 def write_tracks(path: str | os.PathLike[str], table: dict[str, np.ndarray]) -> None:
     """As CSV, with an empty cell where a track has no value."""
-    columns = (table | {"time": table["time"].round(6)}).values()
+    columns = [x.round(6) if name == "time" else x for name, x in table.items()]
     with (
         atomic_path(path) as partial,
         open(partial, "w", newline="", encoding="utf-8", errors="backslashreplace") as file,
@@ -27,5 +31,5 @@ def write_tracks(path: str | os.PathLike[str], table: dict[str, np.ndarray]) -> 
 def holds_tracks(path: str | os.PathLike[str]) -> bool:
     """Whether a file begins as `write_tracks` writes one."""
     with suppress(OSError), open(path, "rb") as file:
-        return bool(re.match(rb'time,"?(melody|pitch|resonance|[a-z]+_0)', file.read(40)))
+        return bool(_FIRST_TITLES.match(file.read(40)))
     return False

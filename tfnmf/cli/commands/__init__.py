@@ -135,8 +135,9 @@ COMMANDS = {
         _ANY,
         {
             "tracks": Setting(
-                "tracks=melody", "for a .csv, only this; or pitch, activations, states, resonances"
-            )
+                "tracks=melody", "for a .csv, only this; or pitch, cents, states, activations, …"
+            ),
+            "table": Setting("table=filters", "or excitations: a source-filter fit's .csv", str),
         },
         resumes=False,
     ),

@@ -10,6 +10,7 @@ from tfnmf.errors import InputError
 from tfnmf.files import make_folder
 from tfnmf.inputs import FACTORS_SUFFIX
 from tfnmf.models import load
+from tfnmf.models.source_filter_result import SourceFilterFit
 from tfnmf.report import write_report
 from tfnmf.report.tracks import holds_tracks, write_tracks
 
@@ -33,6 +34,8 @@ def run(call: Call) -> Outcome:
         return _write_table(call, factors)
     if "tracks" in call.settings:
         raise InputError("tracks= chooses a table's columns; give an output that ends in .csv")
+    if "table" in call.settings:
+        raise InputError("table= chooses a table; give an output that ends in .csv")
     page = call.output / "report.html" if call.output.is_dir() else call.output
     if page.exists() and page.suffix.lower() not in _PAGE_SUFFIXES:
         raise InputError(f"{page} exists and is not a page; choose an output that ends in .html")
@@ -56,8 +59,13 @@ def _write_table(call: Call, factors: Path) -> Outcome:
         raise InputError(
             f"{call.output} exists and is not a table of tracks; choose another output"
         )
-    kinds = call.settings.get("tracks") or []
-    table = load(factors).tracks(*(kinds if isinstance(kinds, list) else [kinds]))
+    fit, kinds = load(factors), call.settings.get("tracks") or []
+    if (other := call.settings.get("table")) is None:
+        table = fit.tracks(*(kinds if isinstance(kinds, list) else [kinds]))
+    elif kinds or not isinstance(fit, SourceFilterFit):
+        raise InputError("table= is for the source-filter models, and does not go with tracks=")
+    else:
+        table = fit.table(other)
     make_folder(call.output.parent)
     write_tracks(call.output, table)
     call.say(f"Wrote {call.output}")
