@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from tfnmf.report import plot
     from tfnmf.separation import separate
     from tfnmf.separation.editing import resynthesize
+    from tfnmf.transcription import transcribe
 
 __all__ = [
     "ARMANMF",
@@ -51,6 +52,7 @@ __all__ = [
     "register",
     "resynthesize",
     "separate",
+    "transcribe",
 ]
 
 _HOMES = {
@@ -61,6 +63,7 @@ _HOMES = {
     "plot": "report",
     "resynthesize": "separation.editing",
     "separate": "separation",
+    "transcribe": "transcription",
 }
 
 

@@ -57,7 +57,8 @@ def _overview() -> list[str]:
 
 def _command_help(name: str) -> list[str]:
     command = COMMANDS[name]
-    settings = [row for key, rows in _SETTINGS.items() if key in command.keys for row in rows]
+    shared = set(command.keys) - set(command.options)
+    settings = [row for key, rows in _SETTINGS.items() if key in shared for row in rows]
     settings += [(own.example, own.meaning) for own in command.options.values()]
     options = [("--show-config", "print every setting as it would be used, and stop")]
     if "experiment" in command.keys:

@@ -15,10 +15,16 @@ from tfnmf.separation.separator import OPTIONS
 
 def resolved_settings(call: Call) -> dict[str, Any]:
     keys, settings = COMMANDS[call.command].keys, dict[str, Any]()
-    job = load_command(call.command).make_job(call) if {"model", "mix"} & set(keys) else None
+    job = (
+        load_command(call.command).make_job(call)
+        if {"model", "mix", "runner"} & set(keys)
+        else None
+    )
     if "mix" in keys:
         assert job
         settings["mix"] = asdict(job)
+    elif job and "model" not in getattr(job, "settings", keys):
+        settings = _job_settings(call, job)
     elif job:
         settings = _plan_settings(job.plan, _first_rate(call, job)) | _job_settings(call, job)
     settings.setdefault("device", call.settings.get("device", "cuda"))  # for `check`

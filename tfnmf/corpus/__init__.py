@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tfnmf.corpus.api import decompose, evaluate, learn, separate
+    from tfnmf.corpus.api import decompose, evaluate, learn, separate, transcribe
     from tfnmf.corpus.results import Row, Summary
     from tfnmf.runners.cluster import RayRunner
     from tfnmf.runners.local import LocalRunner
@@ -18,6 +18,7 @@ __all__ = [
     "evaluate",
     "learn",
     "separate",
+    "transcribe",
 ]
 
 _HOMES = {

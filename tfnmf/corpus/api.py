@@ -10,8 +10,10 @@ from tfnmf.corpus.driver import Logistics, run_job
 from tfnmf.corpus.jobs.base import Job
 from tfnmf.corpus.jobs.decompose import Decompose
 from tfnmf.corpus.jobs.evaluate import Evaluate
+from tfnmf.corpus.jobs.evaluate_notes import EvaluateNotes
 from tfnmf.corpus.jobs.learn import Learn
 from tfnmf.corpus.jobs.separate import Separate
+from tfnmf.corpus.jobs.transcribe import NoteRequest, Transcribe
 from tfnmf.corpus.results import Summary
 from tfnmf.engine import Fit, Model
 from tfnmf.inputs import Inputs, PathLike, absolute
@@ -95,6 +97,42 @@ def separate(
     span = {"root": root, "join": join, "channels": channels, **_span(start, duration, fit_options)}
     request = Request.of(model, stft, stems, fit_options)
     job = Separate(request, inputs, absolute(output), report=report, format=format, **span)
+    return _run(job, runner, shard, overwrite, progress)
+
+
+def transcribe(
+    inputs: Inputs,
+    output: PathLike,
+    *,
+    instrument: str | None = None,
+    threshold: float | None = None,
+    dictionary: PathLike | None = None,
+    evaluate: bool = False,
+    report: bool | None = None,
+    root: PathLike | None = None,
+    join: bool = False,
+    channels: Sequence[int] | None = None,
+    start: float = 0.0,
+    duration: float | None = None,
+    runner: Runner | None = None,
+    shard: tuple[int, int] = Logistics.shard,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Summary:
+    """Write a folder for each input with notes.mid, notes.csv and its page, and index.csv.
+
+    Args:
+        instrument, threshold, dictionary: as in `tfnmf.transcribe`.
+        evaluate: also score the notes against NAME.mid or NAME.csv beside each recording, as
+            `tfnmf evaluate transcribe=true` does.
+        report: whether to write pages; by default they are, unless `evaluate`.
+
+    The other arguments are those of `decompose`. A row's `factors` names its MIDI file.
+    """
+    request = NoteRequest.of_notes(instrument, threshold, dictionary)
+    span = {"root": root, "join": join, "channels": channels, **_span(start, duration, {})}
+    kind = EvaluateNotes if evaluate else Transcribe
+    job = kind(request, inputs, absolute(output), report=report, **span)
     return _run(job, runner, shard, overwrite, progress)
 
 

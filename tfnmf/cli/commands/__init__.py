@@ -47,6 +47,12 @@ _MOTION = {
 _FORMAT = {
     "format": Setting("format=wav", "of the stems; or wav16, wav24, flac, mp3, opus, m4a", str)
 }
+_NOTES = {
+    "instrument": Setting(
+        "instrument=piano", "or guitar, solo, drums; by default any pitched", str
+    ),
+    "threshold": Setting("threshold=0.4", "lower misses fewer notes, and adds false ones", float),
+}
 
 COMMANDS = {
     "demo": Command(
@@ -100,6 +106,21 @@ COMMANDS = {
         ("flute/ output=flute.safetensors model.rank=24",),
         (*_MODEL, *_SPAN, "learn", "overwrite"),
     ),
+    "transcribe": Command(
+        "INPUT... output=DIR",
+        "find the notes of recordings, and write MIDI files",
+        "Writes notes.mid, notes.csv and report.html to DIR/<path under the input>/.\n"
+        "Open DIR/report.html to see and hear the notes.",
+        (
+            "song.flac output=out",
+            "takes/ output=out instrument=guitar threshold=0.3",
+            "sonata.wav output=out instrument=piano dictionary=keys/",
+        ),
+        (*_ANY, *_SPAN, "device", "runner", "shard", "overwrite"),
+        _NOTES
+        | {"dictionary": Setting("dictionary=DIR", "recordings of the keys, named by pitch")}
+        | _REPORT,
+    ),
     "evaluate": Command(
         "DATASET output=DIR",
         "score separations against reference stems",
@@ -109,6 +130,8 @@ COMMANDS = {
         "each track's own score.* file. The same command again does only what is missing.",
         ("duets/ output=out", "duets/ output=out -m model=nmf,markov divergence=kl,is"),
         (*_MODEL, "dictionary", *_CORPUS, "start", "duration", "channels", "score", "evaluate"),
+        {"transcribe": Setting("transcribe=true", "score notes against NAME.mid or NAME.csv", bool)}
+        | _NOTES,
         sweeps=True,
         maximizes=True,
     ),

@@ -3,9 +3,10 @@
 from statistics import fmean
 
 from tfnmf.cli.call import Call, Outcome
+from tfnmf.cli.commands import evaluate_notes
 from tfnmf.cli.requests import check_all_apply, logistics_of, request_of
 from tfnmf.corpus.driver import run_job
-from tfnmf.corpus.jobs.base import Record
+from tfnmf.corpus.jobs.base import Job, Record
 from tfnmf.corpus.jobs.evaluate import Evaluate
 from tfnmf.evaluation import tables
 from tfnmf.evaluation.scoring import EMPTY
@@ -15,7 +16,11 @@ from tfnmf.inputs import absolute
 _OF_THE_FIT = ("cost", "parameters", "seconds", "components")
 
 
-def make_job(call: Call) -> Evaluate:
+def make_job(call: Call) -> Job:
+    return evaluate_notes.make_job(call) if evaluate_notes.is_asked(call) else _of_stems(call)
+
+
+def _of_stems(call: Call) -> Evaluate:
     name = call.paths.get("score", "false")
     score = {"true": True, "false": False}.get(name.lower(), name)
     request, own = request_of(call, with_score=False), call.settings["evaluate"]
@@ -27,7 +32,9 @@ def make_job(call: Call) -> Evaluate:
 
 
 def run(call: Call) -> Outcome:
-    job, how = make_job(call), logistics_of(call)
+    if evaluate_notes.is_asked(call):
+        return evaluate_notes.run(call)
+    job, how = _of_stems(call), logistics_of(call)
     summary = run_job(job, how)
     tracks, scores = job.records(job.found([job.output, *how.exclude])[1])
     failed = len(summary.failed)
