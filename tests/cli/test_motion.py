@@ -22,3 +22,11 @@ def test_motion_writes_what_resynthesize_gives(tfnmf, model):
     expected = resynthesize(part, 22050, fit, fit.with_motion(0))
     torch.testing.assert_close(load_audio("frozen/edited.wav"), (expected, 22050))
     assert (expected - part).norm() > 0.1 * part.norm()
+
+
+def test_motion_is_refused_without_a_filter_or_with_an_option_of_stems(tfnmf):
+    tfnmf("decompose", "song.wav", "output=out", "fit.n_iter=1")
+    words = "render", "out/song.wav.safetensors", "output=frozen", "motion=0"
+    assert "model=resonant or arma" in tfnmf(*words, status=2).err
+    assert "misi is only for stems" in tfnmf(*words, "misi=2", status=2).err
+    assert not os.path.exists("frozen")

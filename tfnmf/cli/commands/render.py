@@ -76,7 +76,7 @@ def _audio_of(fit: Fit, file: AudioFile, call: Call) -> tuple[Split, Iterator[Te
     if (motion := call.settings.get("motion")) is None:
         stems = stems_of(fit, Recording.of_file(file, torch.device("cpu")))
         return stems.split, stems.blocks()
-    if others := call.pick(*OPTIONS):
+    if others := [name for name, value in call.pick(*OPTIONS).items() if value != {}]:
         raise InputError(f"motion edits the whole recording, and {min(others)} is only for stems")
     blocks = stream_edited(file.blocks(), file.sample_rate, fit, fit.with_motion(motion))
     return Split.of_groups(fit, {"edited": range(fit.n_components)}), (x[None] for x in blocks)
