@@ -27,7 +27,7 @@ from tfnmf.task import Analysis, Recording
 
 _LARGEST_MAGNITUDE = 1e19  # whose square a float32 can hold
 # The part of the progress display that each stage of a lone file takes.
-READING, FITTING, WRITING = (0.0, 0.2), (0.2, 0.7), (0.7, 1.0)
+READING, FITTING, GROUPING, WRITING = (0.0, 0.15), (0.15, 0.55), (0.55, 0.75), (0.75, 1.0)
 
 
 @dataclass
@@ -126,7 +126,8 @@ class FileStages:
         file = work.item.source.open()
 
         def blocks(sample_rate: int | None) -> Iterator[Tensor]:
-            for block in work.with_progress(file.blocks(sample_rate), READING, sample_rate):
+            stage = READING if work.fit is None else GROUPING
+            for block in work.with_progress(file.blocks(sample_rate), stage, sample_rate):
                 self.heartbeat(0)
                 if abs(block.numpy()).max(initial=0) > _LARGEST_MAGNITUDE / work.item.stft.n_fft:
                     raise InputError("its samples are too large for audio; scale them to about ±1")
