@@ -71,8 +71,8 @@ def test_a_file_is_not_reused_while_a_view_of_it_lives(small, tmp_path):
     assert row.eq(1).all()
 
 
-def test_memory_is_used_up_to_half_of_the_budget_and_is_given_back(small, tmp_path):
-    with Spill(tmp_path, 8 * 2**16).active():
+def test_memory_is_used_up_to_a_third_of_the_budget_and_is_given_back(small, tmp_path):
+    with Spill(tmp_path, 12 * 2**16).active():
         held = [torch.ones(2**14) for _ in range(6)]
         assert [on_disk(x, tmp_path) for x in held] == [False] * 4 + [True] * 2
         del held[0]

@@ -26,7 +26,8 @@ def constant(like: Tensor, make: Maker, *arguments: Hashable) -> Tensor:
 
 def _is_tracing() -> bool:
     """Whether new tensors are a tracer's placeholders, which must not meet the cache's."""
-    return torch.compiler.is_compiling() or type(torch.empty(0, device="cpu")) is not Tensor
+    is_recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return is_recorded or type(torch.empty(0, device="cpu")) is not Tensor
 
 
 @lru_cache(maxsize=32)

@@ -161,6 +161,9 @@ class STFT:
         if self.power == 2:
             return self._pool(spectrum.real.square() + spectrum.imag.square()).mT
         magnitude = spectrum.abs()
+        if self.power < 1:  # The power's slope is infinite at silence, so it gets none there.
+            sounds = magnitude > torch.finfo(magnitude.dtype).tiny
+            return self._pool(magnitude.where(sounds, 1) ** self.power * sounds).mT
         return self._pool(magnitude if self.power == 1 else magnitude**self.power).mT
 
     def complex(self, audio: Tensor | np.ndarray) -> Tensor:

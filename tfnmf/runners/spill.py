@@ -35,10 +35,10 @@ _FILLS = {"empty": None, "zeros": 0, "ones": 1}
 
 
 class Spill:
-    """Keeps large CPU tensors within half of `budget` bytes, and the others in `folder`."""
+    """Keeps large CPU tensors within a third of `budget` bytes, and the others in `folder`."""
 
     def __init__(self, folder: Path, budget: int) -> None:
-        self._folder, self._room, self._most = folder, budget // 2, budget // 8
+        self._folder, self._room, self._most = folder, budget // 3, budget // 8
         self._maps = weakref.WeakSet[mmap.mmap]()
         self._lock = threading.Lock()
         self._unused: list[mmap.mmap] = []

@@ -33,6 +33,7 @@ _EXCLUSION = 7.0  # against a source that is busy with another note
 _NEARNESS = 2.0  # towards the source whose place the component has at that moment
 _NOTE_SECONDS = 0.8
 _STARTS = 24
+_CELLS_AT_ONCE = 2**18  # components × frames
 
 
 def blind_shares(
@@ -72,8 +73,10 @@ def _local_evidence(profile: Profile, members: Tensor) -> Tensor:
     evidence = -_EXCLUSION * profile.smooth(busy * levels, _NOTE_SECONDS) / support
     if profile.places is not None:
         homes = place(members.to(levels) @ profile.places.sum(1))
-        now = place(profile.smooth(profile.places.mT, _NOTE_SECONDS / 4).mT)
-        evidence -= _NEARNESS * profile.dryness * remoteness(now, homes).movedim(-1, 0)
+        weight, step = _NEARNESS * profile.dryness, max(1, _CELLS_AT_ONCE // levels.shape[1])
+        for own, places in zip(evidence.split(step, 1), profile.places.split(step), strict=True):
+            now = place(profile.smooth(places.mT, _NOTE_SECONDS / 4).mT)
+            own -= weight * remoteness(now, homes).movedim(-1, 0)
     return evidence
 
 
