@@ -7,13 +7,17 @@ import numpy as np
 import soxr
 
 Array = np.ndarray[Any, Any]
+Span = tuple[float, float]  # seconds
 
 MAX_DRIFT = 1e-3
 
 _WINDOW, _MOST_FRAMES = 1024, 1024  # samples in a frame; frames in the search for drift
-_STEADIER = 1.25  # A drift must make the channels so many times more coherent,
-_RELATED = 4.0  # and any timing so many times more than chance would.
-_LEAST_LAG = 0.0005  # Seconds. Shorter lags do not harm the separation.
+_RELATED = 4.0  # how many times more coherent than by chance two channels must be
+_STEADIER = 1.12  # how many times more coherent a drift must make them
+# Multiples of the phase, and their weights. The phase itself would take a change of talker for
+# drift. Its multiples ask only that each talker's phase stays put.
+_MULTIPLES = {1: 0.1, 4: 1.0, 8: 1.0, 16: 1.0}
+_LEAST_LAG = 0.0004  # Seconds. Close microphones have such lags, and they do no harm.
 _NEAR = 0.02  # seconds from the strongest arrival, within which other sources are looked for
 _INVERTED = 1.5  # how many times higher the negative peaks of the correlation must be
 
@@ -33,6 +37,11 @@ class Timing:
 
     def inverse(self) -> "Timing":
         return Timing(-self.lag * (1 + self.drift), 1 / (1 + self.drift) - 1, self.sign)
+
+    def unrecorded(self, seconds: float) -> list[Span]:
+        """What a channel of this length lacks at either end, once it is in step."""
+        spans = (0.0, -self.lag), (seconds / (1 + self.drift) - self.lag, seconds)
+        return [(start, end) for start, end in spans if end > start]
 
     def remove(self, audio: Array, rate: int) -> Array:
         """The channel [samples] in step with the others. What it did not record is zero."""
@@ -65,20 +74,20 @@ def measure_timing(reference: Array, channel: Array, rate: int, guess: float) ->
 
     hop = max(_WINDOW // 2, len(reference) // _MOST_FRAMES)
     timing, cross = Timing(), cross_spectra(Timing())
+    drift, coherence = _rough_drift(cross, hop)
     if abs(guess) > _NEAR:
         # Music repeats itself, so the guess must also hold for the waveforms.
         guessed = cross_spectra(Timing(guess))
-        if _best_drift(guessed, hop)[1] > 2 * _best_drift(cross, hop)[1]:
-            timing, cross = Timing(guess), guessed
-    drift, coherence = _best_drift(cross, hop)
+        if (found := _rough_drift(guessed, hop))[1] > 2 * coherence:
+            timing, cross, (drift, coherence) = Timing(guess), guessed, found
     if coherence < _RELATED:
         return None
-    if drift:
+    if drift := _fine_drift(cross, hop, drift, _STEADIER):
         # The lag was right where the frames agreed, and is carried back from there to the start.
         agreement = np.abs(np.fft.irfft(cross)).max(1) ** 4
-        moment = np.average(np.arange(len(cross)), weights=agreement) * hop / rate
+        moment = float(np.average(np.arange(len(cross)), weights=agreement)) * hop / rate
         timing = Timing(timing.lag - drift * moment, drift)
-        drift += _best_drift(cross_spectra(timing), hop, margin=1)[0]
+        drift += _fine_drift(cross_spectra(timing), hop, 0, 1)
         timing = Timing(timing.lag, drift)
         cross = cross_spectra(timing)
     first, last, sign = _arrivals(cross, round(_NEAR * rate))
@@ -103,30 +112,37 @@ def _cross_spectra(reference: Array, channel: Array, hop: int) -> Array:
     return cross / (size + 0.03 * size.mean(0) + 1e-6 * size.mean() + 1e-30)
 
 
-def _best_drift(cross: Array, hop: int, margin: float = _STEADIER) -> tuple[float, float]:
-    """The drift at which the cross-spectra are most coherent, and that coherence over chance's.
+def _coherence(cross: Array, hop: int, drifts: Array, multiple: int = 1) -> Array:
+    """Σ_bins |Σ_frames cross|² with each drift undone, as a multiple of what chance gives.
 
-    A drift ε turns bin k by 2π·k·ε·hop/window in each frame. So one FFT along time gives
-    Σ_k |Σ_t cross|² for every ε. It is 0 unless it beats no drift by the factor `margin`.
+    A drift ε turns bin k by 2π·k·ε·hop/window in each frame, so one FFT along time serves every ε.
+    multiple: by which the phases are multiplied first.
     """
     from scipy.fft import fft, next_fast_len
 
-    frames, bins = cross.shape
-    size = next_fast_len(8 * frames)
-    power = np.abs(fft(cross.T, size)) ** 2
-    step = 0.25 / (frames * hop)  # a quarter of a sample over the whole recording
-    drifts = np.arange(-(count := int(MAX_DRIFT / step) + 1), count + 1) * step
-    turns = -drifts * (hop * size / _WINDOW)
-    coherence = np.zeros(len(drifts))
-    for k in range(1, bins):
-        coherence += power[k].take((k * turns).round().astype(int), mode="wrap")
-    best = 1 + int(coherence[1:-1].argmax())
-    before, top, after = coherence[best - 1 : best + 2]
-    over_chance = float(top / (power.mean(1).sum() + 1e-30))
-    if top <= margin * coherence[count] and margin > 1:
-        return 0.0, over_chance
-    vertex = np.clip((after - before) / (2 * (2 * top - before - after) + 1e-30), -1, 1)
-    return float(drifts[best] + step * vertex), over_chance
+    size = next_fast_len(8 * len(cross))
+    weights = np.abs(cross)
+    power = np.abs(fft((weights * (cross / (weights + 1e-30)) ** multiple).T, size)) ** 2
+    turns = -drifts * (multiple * hop * size / _WINDOW)
+    total = sum(
+        row.take((k * turns).round().astype(int), mode="wrap") for k, row in enumerate(power)
+    )
+    return total / (np.square(weights).sum() + 1e-30)
+
+
+def _rough_drift(cross: Array, hop: int) -> tuple[float, float]:
+    """The best drift, to half a sample over the whole recording, and the coherence there."""
+    step = 0.5 / (len(cross) * hop)
+    drifts = step * np.arange(-(count := int(MAX_DRIFT / step)), count + 1)
+    coherence = _coherence(cross, hop, drifts)
+    return float(drifts[coherence.argmax()]), float(coherence.max())
+
+
+def _fine_drift(cross: Array, hop: int, rough: float, margin: float) -> float:
+    """The best drift near `rough`; 0 unless it beats no drift by the factor `margin`."""
+    drifts = np.r_[0, rough + np.linspace(-8, 8, 1025) / (len(cross) * hop)]
+    coherence = np.sum([w * _coherence(cross, hop, drifts, n) for n, w in _MULTIPLES.items()], 0)
+    return float(drifts[coherence.argmax()]) if coherence.max() > margin * coherence[0] else 0.0
 
 
 def _arrivals(cross: Array, near: int) -> tuple[float, float, int]:

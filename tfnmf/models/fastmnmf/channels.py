@@ -20,7 +20,7 @@ _LOAD, _QUIET = 1e-5, 1e-7
 _WHITENING_LOAD, _WHITENING_QUIET = 1e-6, 1e-10
 
 
-def sampled(spectra: Tensor, lengths: Tensor) -> Tensor:
+def sample_frames(spectra: Tensor, lengths: Tensor) -> Tensor:
     """Frames spread evenly over each item of [B, M, F, T], as [B, F, M, SAMPLED_FRAMES]."""
     steps = torch.arange(1, 2 * SAMPLED_FRAMES, 2, device=lengths.device)
     frames = steps * lengths.view(-1, 1, 1, 1) // (2 * SAMPLED_FRAMES)
@@ -75,7 +75,7 @@ class Channels(Tiles):
             products=products,
             whitening=whitening,
             colouring=colouring,
-            sample=(sampled(spectra, tiles.lengths) * level).to(dtype).contiguous(),
+            sample=(sample_frames(spectra, tiles.lengths) * level).to(dtype).contiguous(),
             least=tiles.total(least),
         )
 

@@ -29,10 +29,14 @@ MAX_CHANNELS = 8
 
 def check_channels(channels: int) -> None:
     if channels == 1:
-        raise InputError("it is mono, and spatial separation needs two channels or more")
+        raise InputError(
+            "it is mono, and spatial separation needs two channels or more. If each microphone "
+            "has a file of its own, name them all and add join=true"
+        )
     if channels > MAX_CHANNELS:
         raise InputError(
-            f"it has {channels} channels, and spatial separation takes at most {MAX_CHANNELS}"
+            f"it has {channels} channels, and spatial separation takes at most {MAX_CHANNELS}; "
+            "channels=[0,3] picks some, counted from 0"
         )
 
 

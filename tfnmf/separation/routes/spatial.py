@@ -1,9 +1,10 @@
 """A given number of sources, told apart by how they reach the channels."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -16,8 +17,12 @@ from tfnmf.engine import Fit, Model
 from tfnmf.errors import InputError
 from tfnmf.models import NMF, FastMNMF
 from tfnmf.models.fastmnmf import SpatialFit
-from tfnmf.models.fastmnmf.channels import sampled
+from tfnmf.models.fastmnmf.channels import sample_frames
 from tfnmf.models.fastmnmf.model import check_channels
+from tfnmf.separation.channel_check import Verdict, check_microphones
+from tfnmf.separation.channel_levels import RATE
+from tfnmf.separation.channel_repair import ChannelRepair
+from tfnmf.separation.channel_timing import Array, Timing
 from tfnmf.separation.routes.base import LONG_WINDOW
 from tfnmf.separation.routes.blind import Blind
 from tfnmf.separation.separator import Separator
@@ -25,11 +30,18 @@ from tfnmf.separation.spatial_cues import arrivals_differ, audible, stand_apart
 from tfnmf.separation.split import Split
 from tfnmf.task import Analysis, Defaults, Recording
 
-_SHARED_PLACE = "the sources share a place"
+_GAP_ITERATIONS = 30
+
+
+@dataclass(frozen=True)
+class _Findings:
+    verdict: Verdict
+    gap_frames: Tensor | None = None  # [n], in which a channel has no signal
+    gap_power: Tensor | None = None  # [F, n], of all channels there
 
 
 class Spatial(Blind):
-    """A stereo mix whose sources share a place falls back on the blind route."""
+    """With one usable channel, or a mix whose sources share a place, it separates as `Blind`."""
 
     name = "spatial"
     spills = False
@@ -68,37 +80,106 @@ class Spatial(Blind):
         return (channels**2 + 4 * channels + 8 * self.count) // 2
 
     def analyse(self, recording: Recording, stft: STFT) -> Analysis:
-        blocks = as_blocks(recording.audio(stft.sample_rate))
-        pieces = stream_spectra(blocks, stft, *stft._margins(), recording.device)
-        spectra = torch.cat(list(pieces), 1).mT
-        if recording.channels == 2:
-            lengths = torch.full((1,), spectra.shape[-1], device=spectra.device)
-            sample = audible(sampled(spectra[None], lengths)[0], stft)
-            if not (arrivals_differ(sample) or stand_apart(sample, self.count)):
-                del spectra
-                magnitudes = super().analyse(recording, replace(stft, power=NMF.preset.power))
-                return replace(magnitudes, findings=_SHARED_PLACE)
-        return Analysis(spectra)
+        """Good channels give no findings, so that their recordings can share a batch."""
+        verdict = check_microphones(_whole(recording, RATE))
+        repair, rate = verdict.repair, recording.sample_rate
+        findings = None
+        if len(repair.timings) > 1:
+            usable = recording
+            if not repair.is_needless(recording.channels):
+                audio = repair.apply(_whole(recording), rate)
+                findings = _Findings(verdict, *self._gaps(audio, repair, recording, stft))
+                usable = _as_recording(repair.mute_gaps(audio, rate), recording)
+            blocks = as_blocks(usable.audio(stft.sample_rate))
+            spectra = torch.cat(
+                list(stream_spectra(blocks, stft, *stft._margins(), usable.device)), 1
+            )
+            if usable.channels > 2 or self._shows_places(spectra.mT, stft):
+                return Analysis(spectra.mT, findings)
+            del spectra
+        # Masks are laid over the channels as they are, so those are neither moved nor muted.
+        verdict = Verdict(
+            ChannelRepair(dict.fromkeys(repair.timings, Timing())), verdict.left_out, []
+        )
+        kept = _kept_channels(recording, verdict.repair)
+        magnitudes = super().analyse(kept, replace(stft, power=NMF.preset.power))
+        return replace(magnitudes, findings=_Findings(verdict))
+
+    def _shows_places(self, spectra: Tensor, stft: STFT) -> bool:
+        lengths = torch.full((1,), spectra.shape[-1], device=spectra.device)
+        sample = audible(sample_frames(spectra[None], lengths)[0], stft)
+        return arrivals_differ(sample) or stand_apart(sample, self.count)
+
+    def _gaps(
+        self, audio: Array, repair: ChannelRepair, recording: Recording, stft: STFT
+    ) -> tuple[Tensor, Tensor] | tuple[()]:
+        if not repair.gaps:
+            return ()
+        assert stft.sample_rate
+        power = super().analyse(_as_recording(audio, recording), stft).V
+        times = np.arange(power.shape[-1]) * stft.hop / stft.sample_rate
+        inside = np.any([(start <= times) & (times <= end) for start, end in repair.gaps], 0)
+        frames = uploaded(torch.from_numpy(inside.nonzero()[0]), power.device)
+        return (frames, power[:, frames]) if len(frames) else ()
 
     def fit(self, model: Model, stft: STFT, analysis: Analysis, **options: Any) -> Fit:
-        if analysis.findings != _SHARED_PLACE:
-            return super().fit(self.sized(model), stft, analysis, **options)
-        blind = Blind(self.asked, self.route_for)
+        found = analysis.findings
+        if not analysis.V.is_complex():
+            return self._fit_blindly(stft, analysis, **options)
+        fit = super().fit(self.sized(model), stft, analysis, **options)
+        if found and found.gap_frames is not None:
+            return _fill_gaps(fit, found.gap_frames, found.gap_power)
+        return fit
+
+    def _fit_blindly(self, stft: STFT, analysis: Analysis, **options: Any) -> Fit:
+        blind, verdict = Blind(self.asked, self.route_for), analysis.findings.verdict
         rank = blind.defaults().components
         assert rank
         fit = blind.fit(NMF(rank), replace(stft, power=NMF.preset.power), analysis, **options)
-        remark = (
-            f"The channels do not show {self.count} separate places, so the sources were told "
-            "apart by their sound, as without spatial=true."
-        )
-        return replace(fit, stem_settings=blind.stored_request() | {"remarks": [remark]})
+        settings = self.stem_settings(analysis) if verdict.left_out else blind.stored_request()
+        outcome = "so the sources were told apart by their sound, as without spatial=true"
+        if len(verdict.repair.timings) == 1:
+            settings["warnings"] = [*verdict.left_out, f"only one channel is left, {outcome}"]
+        else:
+            places = f"{self.count} separate places"
+            settings["remarks"] = [f"The channels do not show {places}, {outcome}."]
+        return replace(fit, stem_settings=settings)
+
+    def stem_settings(self, analysis: Analysis) -> dict[str, Any]:
+        if not analysis.findings:
+            return self.stored_request()
+        repair, left_out, repaired = analysis.findings.verdict
+        return self.stored_request() | {"repair": repair.to_json(), "warnings": left_out + repaired}
 
     def split(self, fit: Fit, recording: Recording, analysis: Analysis | None = None) -> Split:
-        assert isinstance(fit, SpatialFit)
+        if not isinstance(fit, SpatialFit):
+            return super().split(fit, _kept_channels(recording, _repair_of(fit, recording)))
         order = fit.energies().argsort(descending=True, stable=True).tolist()
         return Split.of_groups(fit, {name: [n] for name, n in zip(self.names, order, strict=True)})
 
     def render(self, split: Split, recording: Recording) -> Iterator[Tensor]:
+        if not isinstance(split.fit, SpatialFit):
+            return super().render(split, recording)
+        repair = _repair_of(split.fit, recording)
+        if repair.is_needless(recording.channels):
+            return self._images(split, recording)
+        return self._repaired_images(split, recording, repair)
+
+    def _repaired_images(
+        self, split: Split, recording: Recording, repair: ChannelRepair
+    ) -> Iterator[Tensor]:
+        """Masks share out what the fit never saw: the gaps, and the channels that were left out."""
+        audio, rate = _whole(recording), recording.sample_rate
+        usable = _as_recording(repair.mute_gaps(repair.apply(audio, rate), rate), recording)
+        images = torch.cat([block.cpu() for block in self._images(split, usable)], -1).numpy()
+        stems = np.stack([repair.undo(image, len(audio), rate) for image in images])
+        del images, usable
+        first = 0
+        for block in super().render(split, _as_recording(audio - stems.sum(0), recording)):
+            yield block + torch.from_numpy(stems[..., first : first + block.shape[-1]]).to(block)
+            first += block.shape[-1]
+
+    def _images(self, split: Split, recording: Recording) -> Iterator[Tensor]:
         fit = split.fit
         assert isinstance(fit, SpatialFit)
         assert fit.stft
@@ -113,3 +194,39 @@ class Spatial(Blind):
 
         audio, device = recording.audio(None), fit.cost.device
         return stream_filtered(audio, images, fit.frames, fit.stft, recording.sample_rate, device)
+
+
+def _whole(recording: Recording, rate: int | None = None) -> Array:
+    """Its audio [channels, samples], on the host."""
+    return torch.cat([block.cpu() for block in as_blocks(recording.audio(rate))], -1).numpy()
+
+
+def _as_recording(audio: Array, like: Recording) -> Recording:
+    return Recording.of(torch.from_numpy(audio), like.sample_rate, like.device)
+
+
+def _kept_channels(recording: Recording, repair: ChannelRepair) -> Recording:
+    if repair.is_needless(recording.channels):
+        return recording
+    return _as_recording(_whole(recording)[list(repair.timings)], recording)
+
+
+def _repair_of(fit: Fit, recording: Recording) -> ChannelRepair:
+    stored = (fit.stem_settings or {}).get("repair")
+    return ChannelRepair.from_json(stored) if stored else ChannelRepair.none(recording.channels)
+
+
+def _fill_gaps(fit: Fit, frames: Tensor, power: Tensor) -> Fit:
+    """Activations for the muted frames, from the sources' templates and the power [F, n] there.
+
+    It fits magnitudes and squares the result: a fit of the power would serve only the peaks.
+    """
+    templates = fit.factors["templates"].flatten(1).sqrt()
+    found = NMF(templates.shape[1]).fit(
+        power.sqrt(), fixed={"templates": templates}, n_iter=_GAP_ITERATIONS
+    )
+    activations = fit.factors["activations"].clone()
+    activations[..., frames] = (
+        found.factors["activations"].square().view_as(activations[..., frames])
+    )
+    return replace(fit, factors=fit.factors | {"activations": activations})
