@@ -62,7 +62,7 @@ def test_a_training_scripts_settings_leave_the_stems_alone(asked):
     expected = separate(audio, RATE, **asked, n_iter=3)
     with torch.autocast("cpu", torch.bfloat16):
         assert torch.equal(separate(audio, RATE, **asked, n_iter=3), expected)
-    with torch.device("cpu" if "score" in asked else "meta"):
+    with torch.device("meta"):
         assert torch.equal(separate(audio, RATE, **asked, n_iter=3), expected)
     torch.set_default_dtype(torch.float64)
     try:

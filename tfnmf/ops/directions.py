@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tfnmf.ops.hermitian import outer_products, squared
+from tfnmf.ops.hermitian import exact_matmul, outer_products, squared
 
 _TINY = 1e-30
 _OVERSAMPLING = 4
@@ -35,9 +35,10 @@ class Directions(NamedTuple):
 
     def mismatch(self, products: Tensor) -> Tensor:
         """1 − |aᴴ·x|² for the packed x·xᴴ [B, F, M², S] of unit vectors, as [B, F, K, S]."""
-        return (1 - outer_products(self.steering(products.shape[1]).mT).mT @ products).relu_()
+        own = outer_products(self.steering(products.shape[1]).mT).mT
+        return (1 - exact_matmul(own, products)).relu_()
 
-    def chosen(self, indices: Tensor) -> "Directions":
+    def select(self, indices: Tensor) -> "Directions":
         return Directions(*(x.take_along_dim(indices[..., None], 1) for x in self))
 
 
@@ -93,7 +94,7 @@ class Bearings:
         )
 
 
-def _located(cross: Tensor, powers: Tensor) -> Directions:
+def _locate(cross: Tensor, powers: Tensor) -> Directions:
     """From cross-spectra [B, F, M, K] and the channels' powers [B, F, M, K]."""
     delays, signs = peak(cross.permute(0, 3, 2, 1))
     levels = powers.sum(1).mT + _TINY
@@ -125,22 +126,20 @@ def find_directions(spectra: Tensor, count: int, frames: Tensor) -> Directions:
     bearings = Bearings.of(spectra)
     cross, powers = bearings.cross_spectra(), squared(bearings.units) * bearings.weights
     products = outer_products(bearings.units)
-    say, loudest = (bearings.power**0.25).topk(_JUDGES)
+    bin_weights, loudest = (bearings.power**0.25).topk(_JUDGES)
     judges = products.take_along_dim(loudest, -1)
 
     def best(*proposals: Directions) -> Directions:
         joined = Directions(*(torch.cat(parts, 1) for parts in zip(*proposals, strict=True)))
-        votes = (joined.mismatch(judges) + _VOTE_BLUR).log_() * -say
-        return joined.chosen(_best_set(votes.movedim(2, 1).flatten(2), count))
+        votes = (joined.mismatch(judges) + _VOTE_BLUR).log_() * -bin_weights
+        return joined.select(_best_set(votes.movedim(2, 1).flatten(2), count))
 
     first, second, third = frames[:, None, None].chunk(3, -1)
-    heard = _located(*(x.take_along_dim(first, -1) for x in (cross, powers)))
+    heard = _locate(*(x.take_along_dim(first, -1) for x in (cross, powers)))
     found = best(heard, bearings.pannings(second))
     unexplained = found.mismatch(products).amin(2, True)
     rest = cross * unexplained, powers * unexplained
-    missed = _located(
-        *(torch.cat([x.take_along_dim(third, -1), x.sum(-1, True)], -1) for x in rest)
-    )
+    missed = _locate(*(torch.cat([x.take_along_dim(third, -1), x.sum(-1, True)], -1) for x in rest))
     found = best(found, missed)
 
     for _ in range(_REFINEMENTS):
@@ -148,5 +147,7 @@ def find_directions(spectra: Tensor, count: int, frames: Tensor) -> Directions:
         shares = ((mismatch + _SHARE_BLUR).log() * -spectra.shape[2]).softmax(2)
         members = shares.square() * (shares == shares.amax(2, True))
         near = (mismatch + _GAIN_BLUR) ** -2 * bearings.power**0.15
-        found = _located(cross @ members.mT.to(cross.dtype), powers @ near.mT)
+        found = _locate(
+            exact_matmul(cross, members.mT.to(cross.dtype)), exact_matmul(powers, near.mT)
+        )
     return found

@@ -10,12 +10,24 @@ import torch
 from torch import Tensor
 
 
-def packed(A: Tensor) -> Tensor:
+def exact_matmul(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b, in double precision while the host program lets torch round to TF32 or bfloat16.
+
+    Products of packed matrices need it: their terms cancel, and what is left tells sources apart.
+    """
+    settings = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+    if a.is_mps or all(x.fp32_precision in ("none", "ieee") for x in settings):
+        return a @ b
+    double = torch.promote_types(a.dtype, torch.float64)
+    return (a.to(double) @ b.to(double)).to(a.dtype)
+
+
+def pack(A: Tensor) -> Tensor:
     """[..., M, M] → [..., M²]."""
     return (A.real + A.imag).flatten(-2)
 
 
-def unpacked(vector: Tensor) -> Tensor:
+def unpack(vector: Tensor) -> Tensor:
     """[..., M²] → complex [..., M, M]."""
     half = vector.unflatten(-1, (math.isqrt(vector.shape[-1]), -1)) / 2
     return torch.complex(half + half.mT, half - half.mT)
@@ -65,7 +77,7 @@ def inverse_and_log_det(A: Tensor) -> tuple[Tensor, Tensor]:
     return work.movedim((0, 1), (-2, -1)), log_det
 
 
-def projected(Q: Tensor, U: Tensor) -> Tensor:
+def iterative_projection(Q: Tensor, U: Tensor) -> Tensor:
     """One sweep of iterative projection (Ono, 2011), which lowers Σ_m q_mᴴ·U_m·q_m − log|det Q|².
 
         q = (Q·U_m)⁻¹·e_m        row m of Q ← qᴴ / sqrt(qᴴ·U_m·q)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from tfnmf.audio.blocks import resampled
 from tfnmf.separation.channel_levels import (
     RATE,
     STEP,
@@ -21,6 +22,9 @@ from tfnmf.separation.channel_levels import (
 from tfnmf.separation.channel_repair import ChannelRepair
 from tfnmf.separation.channel_timing import Array, Span, Timing, measure_timing
 from tfnmf.separation.spatial_cues import arrivals_differ, sample_spectra
+
+CHECK_RATE = 2 * RATE
+"""Close microphones show their delays best above the band that the other tests use."""
 
 _SHORTEST = 1.0  # seconds; less is too little to judge
 _STEADY = 1.5  # dB by which a band's level varies in mere hiss or hum
@@ -36,13 +40,14 @@ class Verdict(NamedTuple):
 
 
 def check_microphones(audio: Array) -> Verdict:
-    """audio: [channels, samples] at `RATE`. Channels that cannot be judged stay as they are."""
-    channels, seconds = len(audio), audio.shape[-1] / RATE
+    """audio: [channels, samples] at `CHECK_RATE`. What cannot be judged stays as it is."""
+    channels, seconds = len(audio), audio.shape[-1] / CHECK_RATE
     untouched = Verdict(ChannelRepair.none(channels), [], [])
     peaks = np.abs(audio).max(1, keepdims=True)
     if seconds < _SHORTEST or not peaks.any():
         return untouched
-    audio = (audio / np.where(peaks > 0, peaks, 1)).astype(np.float32)
+    wide = (audio / np.where(peaks > 0, peaks, 1)).astype(np.float32)
+    audio = resampled(torch.from_numpy(wide), CHECK_RATE, RATE).numpy()
     levels = [log_spectrogram(channel) for channel in audio]
     steady = [level_variation(x) < _STEADY for x in levels]
     groups = _related_groups(audio, levels)
@@ -53,7 +58,7 @@ def check_microphones(audio: Array) -> Verdict:
 
     # In a mix, a channel may well hold something of its own, or rest. A microphone may not.
     scene = _against_majority(scene)
-    in_room = len(scene) > 1 and _are_microphones(audio, scene)
+    in_room = len(scene) > 1 and _are_microphones(audio, wide, scene)
     faults = {}
     for m in set(range(channels)) - set(scene):
         if steady[m]:
@@ -82,12 +87,13 @@ def check_microphones(audio: Array) -> Verdict:
     return Verdict(ChannelRepair(kept, gaps), left_out, repaired)
 
 
-def _are_microphones(audio: Array, timings: dict[int, Timing]) -> bool:
+def _are_microphones(audio: Array, wide: Array, timings: dict[int, Timing]) -> bool:
     """Whether sounds reach the channels at different times, while none has dropped out."""
-    in_step = ChannelRepair(timings).apply(audio, RATE)
-    _, intact = find_dropouts([log_spectrogram(x) for x in in_step], [])
-    in_step = in_step.compress(intact.repeat(round(STEP * RATE)), 1) if intact.any() else in_step
-    return arrivals_differ(sample_spectra(torch.from_numpy(in_step), RATE, in_step.shape[-1]))
+    repair = ChannelRepair(timings)
+    _, intact = find_dropouts([log_spectrogram(x) for x in repair.apply(audio, RATE)], [])
+    wide = repair.apply(wide, CHECK_RATE)
+    wide = wide.compress(intact.repeat(round(STEP * CHECK_RATE)), 1) if intact.any() else wide
+    return arrivals_differ(sample_spectra(torch.from_numpy(wide), CHECK_RATE, wide.shape[-1]))
 
 
 def _worst_channel(

@@ -7,7 +7,7 @@ import numpy as np
 
 from tfnmf.separation.channel_timing import Array, Span, Timing
 
-_FADE = 0.016  # seconds
+_FADE = 0.004  # seconds
 
 
 @dataclass(frozen=True)

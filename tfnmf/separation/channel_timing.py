@@ -82,12 +82,15 @@ def measure_timing(reference: Array, channel: Array, rate: int, guess: float) ->
             timing, cross, (drift, coherence) = Timing(guess), guessed, found
     if coherence < _RELATED:
         return None
-    if drift := _fine_drift(cross, hop, drift, _STEADIER):
+    # In a long recording, a drift takes most frames too far apart for the finer test.
+    is_plain = coherence > 2 * _coherence(cross, hop, np.zeros(1))[0]
+    if drift := drift if is_plain else _fine_drift(cross, hop, drift, _STEADIER):
         # The lag was right where the frames agreed, and is carried back from there to the start.
         agreement = np.abs(np.fft.irfft(cross)).max(1) ** 4
         moment = float(np.average(np.arange(len(cross)), weights=agreement)) * hop / rate
         timing = Timing(timing.lag - drift * moment, drift)
-        drift += _fine_drift(cross_spectra(timing), hop, 0, 1)
+        cross = cross_spectra(timing)
+        drift += _fine_drift(cross, hop, _rough_drift(cross, hop)[0] * is_plain, 1)
         timing = Timing(timing.lag, drift)
         cross = cross_spectra(timing)
     first, last, sign = _arrivals(cross, round(_NEAR * rate))

@@ -23,7 +23,7 @@ _OPPOSED = 0.06  # the most of crossed microphones' sound that is out of phase
 _ROAMING = 4.0  # degrees, by which the frames' balance varies if sources stand apart
 
 
-def audible(spectra: Tensor, stft: STFT) -> Tensor:
+def low_bins(spectra: Tensor, stft: STFT) -> Tensor:
     """The bins up to 8 kHz, at a level of 1. Every sample rate then gives the same cues."""
     assert stft.sample_rate
     low = spectra[: 1 + _TOP_HZ * stft.n_fft // stft.sample_rate]
@@ -31,7 +31,7 @@ def audible(spectra: Tensor, stft: STFT) -> Tensor:
 
 
 def sample_spectra(audio: Audio, sample_rate: int, samples: int) -> Tensor:
-    """A few `audible` frames from the beginning of a recording, which is not read further."""
+    """A few frames of `low_bins` from the beginning of a recording, which is not read further."""
     span = min(samples, _SAMPLE_SECONDS * sample_rate)
     n_fft = 2 ** (max(2, _WINDOW_MS * sample_rate // 1000).bit_length() - 1)
     stft = STFT(n_fft, max(n_fft // 2, span // _SAMPLE_FRAMES), sample_rate=sample_rate)
@@ -41,7 +41,7 @@ def sample_spectra(audio: Audio, sample_rate: int, samples: int) -> Tensor:
         if (heard := heard + block.shape[-1]) >= span:
             break
     spectra = torch.cat(list(stream_spectra(blocks, stft, 0, n_fft)), 1)
-    return audible(spectra.permute(2, 0, 1), stft)
+    return low_bins(spectra.permute(2, 0, 1), stft)
 
 
 def arrivals_differ(spectra: Tensor) -> bool:

@@ -9,7 +9,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tfnmf.engine.tiles import FLOOR, Tiles
-from tfnmf.ops.hermitian import identity, inverse, mean_diagonal, outer_products, squared, unpacked
+from tfnmf.ops.hermitian import (
+    exact_matmul,
+    identity,
+    inverse,
+    mean_diagonal,
+    outer_products,
+    squared,
+    unpack,
+)
 
 SAMPLED_FRAMES = 128
 
@@ -42,7 +50,7 @@ class Channels(Tiles):
     least: Tensor  # [B], Σ (M + log det S): what a perfect model's Σ (V/L + log L) would be
 
     @classmethod
-    def beside(cls, tiles: Tiles, spectra: Tensor) -> "Channels":
+    def from_spectra(cls, tiles: Tiles, spectra: Tensor) -> "Channels":
         """For the `tiles` of the mean power of `spectra` [B, M, F, frames]."""
         channels, span = spectra.shape[1], tiles.frames // len(tiles.values)
         level = tiles.scale.where(tiles.scale > 0, 1).rsqrt().view(-1, 1, 1, 1)
@@ -92,20 +100,22 @@ class Channels(Tiles):
     def traces(self, matrices: Tensor) -> Iterator[Tensor]:
         """tr(A·S) for packed matrices [B, F, K, M²], as tiles [B·lanes, F, K, width]."""
         rows = self.spread(matrices.to(self.valid.dtype).contiguous())
-        return (rows @ tile for tile in self.products)
+        return (exact_matmul(rows, tile) for tile in self.products)
 
     def moments(self, weights: Iterable[Tensor]) -> Tensor:
         """mean_t(w·S) for tiles of weights [B·lanes, F, K, width], as [B, F, K, M, M]."""
-        sums = _total(w @ tile.mT for w, tile in zip(weights, self.products, strict=True))
-        return unpacked(self.collect(sums) / self.lengths.view(-1, 1, 1, 1))
+        sums = _total(
+            exact_matmul(w, tile.mT) for w, tile in zip(weights, self.products, strict=True)
+        )
+        return unpack(self.collect(sums) / self.lengths.view(-1, 1, 1, 1))
 
-    def demixed(self, Q: Tensor) -> Tiles:
+    def demix(self, Q: Tensor) -> Tiles:
         """V = |Q·z|², as one spectrogram of M·F rows for the passes of NMF."""
         powers = self.traces(outer_products(Q.mH).mT)
         stacked = [V.transpose(1, 2).flatten(1, 2).clamp_min_(FLOOR) for V in powers]
         return replace(self, values=stacked)
 
-    def unstacked(self, tile: Tensor) -> Tensor:
+    def unstack(self, tile: Tensor) -> Tensor:
         """[B·lanes, M·F, width] → [B·lanes, F, M, width]."""
         return tile.unflatten(1, (self.channels, -1)).transpose(1, 2)
 

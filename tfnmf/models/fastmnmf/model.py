@@ -22,7 +22,7 @@ from tfnmf.errors import InputError
 from tfnmf.models.fastmnmf.channels import Channels
 from tfnmf.models.fastmnmf.result import SpatialFit
 from tfnmf.models.fastmnmf.start import first_factors
-from tfnmf.ops.hermitian import projected
+from tfnmf.ops.hermitian import iterative_projection
 
 MAX_CHANNELS = 8
 
@@ -100,7 +100,9 @@ class FastMNMF(Model):
     def prepare(self, batch: Batch) -> Channels:
         if batch.mask is not None:
             raise InputError("FastMNMF cannot leave bins out; leave mask= out")
-        return Channels.beside(super().prepare(replace(batch, V=mean_power(batch.V))), batch.V)
+        return Channels.from_spectra(
+            super().prepare(replace(batch, V=mean_power(batch.V))), batch.V
+        )
 
     def sizes(self) -> dict[str, int]:
         own = {"sources": self.sources, "rank": self.rank, "channels": self.channels or 2}
@@ -117,7 +119,7 @@ class FastMNMF(Model):
     def start(self, start: Start) -> Factors:
         assert isinstance(start.data, Channels)
         factors = first_factors(start, start.data, self.sources, self.rank)
-        factors = _normalised(factors) if start.given else factors
+        factors = _normalize(factors) if start.given else factors
         return {name: start.impose(name, value) for name, value in factors.items()}
 
     def schedule(self, start: Start) -> Schedule:
@@ -127,30 +129,32 @@ class FastMNMF(Model):
         """Itakura-Saito NMF of the M demixed spectrograms, whose atoms g·w are tied. Then Q."""
         assert isinstance(data, Channels)
         Q = data.demixing(factors["mixing"])
-        demixed = data.demixed(Q)
+        demixed = data.demix(Q)
         if rule.learns("activations"):
             old = factors["activations"]
             sums = (x.unflatten(1, old.shape[1:3]) for x in demixed.gain_sums(*_terms(factors)))
             factors = factors | {"activations": rule.update("activations", old, *sums)}
         if rule.learns("templates") or rule.learns("weights"):
-            factors = factors | _updated_atoms(factors, demixed, rule)
+            factors = factors | _update_atoms(factors, demixed, rule)
         if rule.learns("mixing"):
             models = demixed.models(*_terms(factors))
-            U = data.moments(data.unstacked(L.reciprocal_()) for L in models)
-            factors = factors | {"mixing": data.mixing(projected(Q, U.to(torch.cdouble)))}
+            U = data.moments(data.unstack(L.reciprocal_()) for L in models)
+            factors = factors | {
+                "mixing": data.mixing(iterative_projection(Q, U.to(torch.cdouble)))
+            }
         return factors
 
     def divergence(self, factors: Factors, data: Tiles) -> Tensor:
         assert isinstance(data, Channels)
         Q = data.demixing(factors["mixing"])
-        demixed = data.demixed(Q)
+        demixed = data.demix(Q)
         tiles = zip(demixed.values, demixed.models(*_terms(factors)), strict=True)
         misfit = data.total([(V / L + L.log()).sum(1) for V, L in tiles])
         volume = 2 * data.lengths * torch.linalg.slogdet(Q).logabsdet.sum(1)
         return (misfit - volume - data.least).clamp_min(0)
 
     def finish(self, factors: Factors, rule: Rule) -> Factors:
-        return factors if rule.fixed else _normalised(factors)
+        return factors if rule.fixed else _normalize(factors)
 
     def component(self, factors: Factors, index: int) -> Tensor:
         """The source's power, as a mean over the channels."""
@@ -158,7 +162,7 @@ class FastMNMF(Model):
         return (gain * factors["templates"][:, :, index]) @ factors["activations"][:, index]
 
 
-def _tied(factors: Factors) -> tuple[Tensor, Tensor]:
+def _atom_factors(factors: Factors) -> tuple[Tensor, Tensor]:
     """The templates [B, N, R, 1, F] and the weights [B, N, 1, M, F], whose product is the atoms."""
     W, g = (factors[name].movedim(1, -1).contiguous() for name in ("templates", "weights"))
     return W[:, :, :, None], g[:, :, None]
@@ -166,17 +170,17 @@ def _tied(factors: Factors) -> tuple[Tensor, Tensor]:
 
 def _terms(factors: Factors) -> tuple[Tensor, Tensor]:
     """The atoms [B, N·R, M·F] and the gains [B, N·R, T]."""
-    W, g = _tied(factors)
+    W, g = _atom_factors(factors)
     return (W * g).flatten(3).flatten(1, 2), factors["activations"].flatten(1, 2)
 
 
-def _updated_atoms(factors: Factors, demixed: Tiles, rule: Rule) -> Factors:
+def _update_atoms(factors: Factors, demixed: Tiles, rule: Rule) -> Factors:
     """Both from one pass, which gives the bound Σ (negative·a₀²/a + positive·a) on the atoms a.
 
     w ← w·(Σ_m g·negative / Σ_m g·positive)^γ
     g ← g·(Σ_r (w₀²/w)·negative / Σ_r w·positive)^γ
     """
-    W, g = _tied(factors)
+    W, g = _atom_factors(factors)
     shape = torch.broadcast_shapes(W.shape, g.shape)
     negative, positive = (x.view(shape) for x in demixed.atom_sums(*_terms(factors)))
     templates, weights = factors["templates"], factors["weights"]
@@ -195,7 +199,7 @@ def _column_powers(factors: Factors) -> Tensor:
     return factors["mixing"].square().sum(-1).mean(-2)
 
 
-def _normalised(factors: Factors) -> Factors:
+def _normalize(factors: Factors) -> Factors:
     """The same model, with λ as each source's mean power over the channels.
 
     Columns of `mixing` get a mean square of 1, `weights` a sum of 1, and templates a norm of 1.

@@ -12,7 +12,7 @@ from tfnmf.engine.result import ALL, Fit
 from tfnmf.engine.rule import TINY
 from tfnmf.errors import InputError
 from tfnmf.ops.directions import peak
-from tfnmf.ops.hermitian import inverse, squared
+from tfnmf.ops.hermitian import exact_matmul, inverse, squared
 
 
 class Places(NamedTuple):
@@ -47,7 +47,7 @@ class SpatialFit(Fit):
             variances = variances / variances.sum(-2, True).clamp_min(1e-37) + 1e-12
             parts = (g + 1e-18)[..., None] * variances[..., None, :]
             masks = (parts / parts.sum(-3, True)).to(x.real).movedim(-3, 0)
-            images = A @ (masks * (Q @ x))
+            images = exact_matmul(A, masks * exact_matmul(Q, x))
         images = images + (x - images.sum(0)) / len(images)  # what rounding lost
         return images.transpose(-3, -2).movedim(0, -4)
 

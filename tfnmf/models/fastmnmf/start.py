@@ -19,7 +19,13 @@ from tfnmf.engine.warmup import fit_simpler
 from tfnmf.models.fastmnmf.channels import SAMPLED_FRAMES, Channels
 from tfnmf.models.nmf import NMF
 from tfnmf.ops.directions import find_directions
-from tfnmf.ops.hermitian import identity, inverse_and_log_det, mean_diagonal, packed, projected
+from tfnmf.ops.hermitian import (
+    identity,
+    inverse_and_log_det,
+    iterative_projection,
+    mean_diagonal,
+    pack,
+)
 
 _PROPOSALS = 96  # frames that each propose a direction
 _REVERBERATION = 0.3  # beside a source's direct sound
@@ -37,7 +43,7 @@ Shares = Sequence[Tensor]
 def first_factors(start: Start, data: Channels, sources: int, rank: int) -> Factors:
     powers = [tile[:, :, :: data.channels + 1].mean(2, True) + TINY for tile in data.products]
     if start.method == "auto" and not start.given:
-        shares = _clustered(data, powers, _direct_sound(start, data, sources))
+        shares = _cluster_bins(data, powers, _direct_sound(start, data, sources))
     else:
         shares = [torch.full_like(x, 1 / sources).expand(-1, -1, sources, -1) for x in powers]
     variances = [
@@ -51,9 +57,12 @@ def first_factors(start: Start, data: Channels, sources: int, rank: int) -> Fact
     )
     Q = identity(U).expand_as(data.whitening)
     for _ in range(_SWEEPS):
-        Q = projected(Q, U)
+        Q = iterative_projection(Q, U)
     weights = weights.expand(*Q.shape[:2], -1, -1)
-    return _factorized(start, variances, rank) | {"weights": weights, "mixing": data.mixing(Q)}
+    return _factorize_sources(start, variances, rank) | {
+        "weights": weights,
+        "mixing": data.mixing(Q),
+    }
 
 
 def _first_weights(sources: int, data: Channels) -> Tensor:
@@ -78,7 +87,7 @@ def _direct_sound(start: Start, data: Channels, sources: int) -> Tensor:
     return data.channels * a[..., None] * a[..., None, :].conj() + _REVERBERATION * room[:, :, None]
 
 
-def _clustered(data: Channels, powers: Sequence[Tensor], covariances: Tensor) -> Shares:
+def _cluster_bins(data: Channels, powers: Sequence[Tensor], covariances: Tensor) -> Shares:
     """Expectation-maximisation of a mixture of complex angular Gaussians in each bin.
 
         share_n ∝ presence_n[t] · (z̄ᴴ·B_n⁻¹·z̄)^(−M) / det B_n        z̄ = z/‖z‖
@@ -91,11 +100,11 @@ def _clustered(data: Channels, powers: Sequence[Tensor], covariances: Tensor) ->
     def likelihoods(B: Tensor) -> list[tuple[Tensor, Tensor]]:
         precision, log_det = inverse_and_log_det(B)
         offset = data.spread(log_det[..., None].to(data.valid.dtype))
-        forms = (x.clamp_min_(1e-12) for x in data.traces(packed(precision)))
+        forms = (x.clamp_min_(1e-12) for x in data.traces(pack(precision)))
         return [(x, torch.add(-offset, x.log(), alpha=-data.channels)) for x in forms]
 
     loudness = mean_diagonal(data.colouring @ data.colouring.mH)[..., 0, 0] ** 0.25
-    say = data.spread((loudness / loudness.sum(1, True)).to(data.valid.dtype))[:, None]
+    bin_weights = data.spread((loudness / loudness.sum(1, True)).to(data.valid.dtype))[:, None]
     found = likelihoods(covariances)
     shares = [score.softmax(2) for _, score in found]
     priors = [(share + 0.02).log() for share in shares]
@@ -103,12 +112,12 @@ def _clustered(data: Channels, powers: Sequence[Tensor], covariances: Tensor) ->
         B = data.moments(share / form for share, (form, _) in zip(shares, found, strict=True))
         found = likelihoods(B / (mean_diagonal(B) + TINY) + 1e-3 * data.channels * identity(B))
         for index, ((_, score), prior) in enumerate(zip(found, priors, strict=True)):
-            presence = (say @ shares[index].flatten(2)).unflatten(2, score.shape[2:])
+            presence = (bin_weights @ shares[index].flatten(2)).unflatten(2, score.shape[2:])
             shares[index] = score.add_((presence + 1e-3).log()).add_(prior, alpha=trust).softmax(2)
     return shares
 
 
-def _factorized(start: Start, variances: Sequence[Tensor], rank: int) -> Factors:
+def _factorize_sources(start: Start, variances: Sequence[Tensor], rank: int) -> Factors:
     """Templates [B, F, N, R] and activations [B, N, R, T], by NMF of each source alone.
 
     It fits magnitudes and squares the factors: a fit of the power would serve only the peaks.

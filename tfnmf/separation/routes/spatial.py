@@ -19,14 +19,13 @@ from tfnmf.models import NMF, FastMNMF
 from tfnmf.models.fastmnmf import SpatialFit
 from tfnmf.models.fastmnmf.channels import sample_frames
 from tfnmf.models.fastmnmf.model import check_channels
-from tfnmf.separation.channel_check import Verdict, check_microphones
-from tfnmf.separation.channel_levels import RATE
+from tfnmf.separation.channel_check import CHECK_RATE, Verdict, check_microphones
 from tfnmf.separation.channel_repair import ChannelRepair
 from tfnmf.separation.channel_timing import Array, Timing
 from tfnmf.separation.routes.base import LONG_WINDOW
 from tfnmf.separation.routes.blind import Blind
 from tfnmf.separation.separator import Separator
-from tfnmf.separation.spatial_cues import arrivals_differ, audible, stand_apart
+from tfnmf.separation.spatial_cues import arrivals_differ, low_bins, stand_apart
 from tfnmf.separation.split import Split
 from tfnmf.task import Analysis, Defaults, Recording
 
@@ -81,7 +80,7 @@ class Spatial(Blind):
 
     def analyse(self, recording: Recording, stft: STFT) -> Analysis:
         """Good channels give no findings, so that their recordings can share a batch."""
-        verdict = check_microphones(_whole(recording, RATE))
+        verdict = check_microphones(_whole(recording, CHECK_RATE))
         repair, rate = verdict.repair, recording.sample_rate
         findings = None
         if len(repair.timings) > 1:
@@ -107,7 +106,7 @@ class Spatial(Blind):
 
     def _shows_places(self, spectra: Tensor, stft: STFT) -> bool:
         lengths = torch.full((1,), spectra.shape[-1], device=spectra.device)
-        sample = audible(sample_frames(spectra[None], lengths)[0], stft)
+        sample = low_bins(sample_frames(spectra[None], lengths)[0], stft)
         return arrivals_differ(sample) or stand_apart(sample, self.count)
 
     def _gaps(
