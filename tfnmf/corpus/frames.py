@@ -107,7 +107,7 @@ class FrameStream:
             self.files_read += 1
 
     def _decode(self, source: Source) -> Iterator[_Chunk]:
-        file, index, left = source.open(), 0, torch.empty(0, self.stft.bins)
+        file, index, left = source.open(), 0, torch.empty(0, self.stft.bins, device="cpu")
         for piece in stream_spectrogram(file.blocks(self.stft.sample_rate), self.stft):
             if not piece.max().isfinite():
                 raise InputError("its samples are too large for audio")
