@@ -56,7 +56,7 @@ def test_the_first_file_is_written_before_most_headers_are_read(tmp_path, out, o
     monkeypatch.setattr(Decompose, "write", once)
     with pytest.raises(KeyboardInterrupt):
         run(rows, out, runner=ONE)
-    assert len(written(out)) == 1
+    assert len(written(out)) == len(table(out / "index.csv")) == 1
     assert len(set(opened)) <= 512
 
 

@@ -68,6 +68,8 @@ def test_a_killed_runs_journal_reaches_the_index(music, out):
     index.append_rows(out, "killed", [Row("/data/other", "ok", factors="other.safetensors")])
     with open(out / ".tfnmf/rows-killed.jsonl", "a") as journal:
         journal.write('[{"path": "/data/tor')
+    index.recover_index(out)
+    assert len(table(out / "index.csv")) == 7
     run(music, out)
     rows = table(out / "index.csv")
     assert (len(rows), rows[0]["path"]) == (7, "/data/other")

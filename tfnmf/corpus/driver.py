@@ -73,6 +73,7 @@ def run_job(job: Job, how: Logistics) -> Summary:
                 run.write_last(partial(driver.write_tables, is_last=True))
             except BaseException:
                 with suppress(OSError):  # a full disk is what may have stopped the run
+                    driver.keep_unreported()
                     driver.write_tables()
                 raise
     seconds = time.monotonic() - began
@@ -93,6 +94,7 @@ class _Driver:
         self._solo: list[Item] = []
         self._upcoming, self._unread = self._missing_items(mine), len(mine)
         self._files, self._audio_seconds = 0, 0.0
+        self._handed_out: dict[str, Source] = {}
         self._retired: set[str] = set()
         self._writer = ThreadPoolExecutor(1)
         self._writing: Future[None] | None = None
@@ -164,8 +166,16 @@ class _Driver:
     ) -> None:
         working = [slot for slot in slots if slot.name not in self._retired]
         with Scheduler(working, workers.expected, self._progress.say) as scheduler:
-            scheduler.run(batches, depth, self._report)
+            scheduler.run(map(self._hand_out, batches), depth, self._report)
         self._retired |= set(scheduler.retired)
+
+    def _hand_out(self, batch: Batch) -> Batch:
+        self._handed_out |= {item.source.key: item.source for item in batch}
+        return batch
+
+    def keep_unreported(self) -> None:
+        """A batch that was cut short has no rows, though some of its files may be finished."""
+        self._keep([row for _, row in map(self._job.look_up, self._handed_out.values()) if row])
 
     def _batches(self, workers: WorkerPool) -> Iterator[Batch]:
         """Until the inputs end, or a window's worth of items waits to be done alone."""
@@ -215,6 +225,8 @@ class _Driver:
         self._solo += [replace(x, is_retry=True) for x in batch if x.source.key in again]
         batch = [item for item in batch if item.source.key not in again]
         self._record([row for row in rows if row.status != RETRY])
+        for row in rows:
+            self._handed_out.pop(row.key, None)
         self.stages.update(done.seconds if done else {})
         self._progress.advance(len(batch), sum(item.seconds for item in batch))
         if (

@@ -52,6 +52,17 @@ def write_index(root: Path, inputs: Container[str], *, alone: bool) -> Sequence[
     return kept
 
 
+def recover_index(root: Path) -> None:
+    """Write the index for a run that was killed before it could, keeping every row."""
+    if _journals(root):
+        write_index(root, _Everything(), alone=False)
+
+
+class _Everything:
+    def __contains__(self, key: object) -> bool:
+        return True
+
+
 def _key(record: Record) -> str:
     return item_key(record["path"], record.get("part", ""))
 
