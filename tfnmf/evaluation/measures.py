@@ -111,7 +111,7 @@ def bss_eval_v4(references: Tensor, estimates: Tensor, sample_rate: int) -> Tens
     """
     targets, guesses = (x.cpu().mT.numpy() for x in _pair(references, estimates, 3))
     if not (targets.sum(2).any(1) & guesses.sum(2).any(1)).all():  # museval's test of silence
-        return torch.full((4, len(targets)), torch.nan, dtype=torch.float64)
+        return torch.full((4, len(targets)), torch.nan, dtype=torch.float64, device="cpu")
     score = partial(museval_metrics().bss_eval, window=sample_rate, hop=sample_rate)
     try:
         found = score(targets, guesses)

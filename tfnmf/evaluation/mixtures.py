@@ -61,7 +61,7 @@ def play(line: Tensor, sound: Tensor, start: int, length: int, sample_rate: int)
     """Play `sound` into `line`, damped at the end of `length` samples."""
     piece = sound[: min(length, len(line) - start)].clone()
     fade = min(len(piece), round(_RELEASE_SECONDS * sample_rate))
-    piece[len(piece) - fade :] *= torch.linspace(1, 0, fade)
+    piece[len(piece) - fade :] *= torch.linspace(1, 0, fade, device="cpu")
     line[start : start + len(piece)] += piece
 
 
@@ -69,7 +69,7 @@ def note_sequence(notes: Sequence[Tensor], seconds: float, sample_rate: int) -> 
     """Sources [notes, samples]: each note alone, then every pair, and so on up to all at once."""
     numbers, length = range(len(notes)), round(seconds * sample_rate)
     chords = [c for size in numbers for c in itertools.combinations(numbers, size + 1)]
-    sources = torch.zeros(len(notes), len(chords) * length)
+    sources = torch.zeros(len(notes), len(chords) * length, device="cpu")
     for number, chord in enumerate(chords):
         for index in chord:
             play(sources[index], notes[index], number * length, length, sample_rate)
@@ -78,7 +78,8 @@ def note_sequence(notes: Sequence[Tensor], seconds: float, sample_rate: int) -> 
 
 def melody(notes: Sequence[Tensor], samples: int, rate: int, rng: np.random.Generator) -> Tensor:
     """Random notes one after another, with a few rests → [samples]."""
-    line, start = torch.zeros(samples), int(rng.uniform(0, min(0.3 * rate, samples / 4)))
+    line = torch.zeros(samples, device="cpu")
+    start = int(rng.uniform(0, min(0.3 * rate, samples / 4)))
     while start < samples:
         length = max(1, round(rng.uniform(*_NOTE_SECONDS) * rate))
         note = notes[int(rng.integers(len(notes)))]
@@ -89,7 +90,7 @@ def melody(notes: Sequence[Tensor], samples: int, rate: int, rng: np.random.Gene
 
 def beat(drums: Sequence[Tensor], samples: int, rate: int, rng: np.random.Generator) -> Tensor:
     """Up to four of the drums, struck at random on a steady grid → [samples]."""
-    line, kit = torch.zeros(samples), rng.permutation(len(drums))[:4]
+    line, kit = torch.zeros(samples, device="cpu"), rng.permutation(len(drums))[:4]
     for start in range(0, samples, max(1, round(rng.uniform(0.2, 0.35) * rate))):
         if start == 0 or rng.random() < 0.75:
             play(line, drums[int(rng.choice(kit))] * rng.uniform(0.5, 1), start, samples, rate)
@@ -99,7 +100,7 @@ def beat(drums: Sequence[Tensor], samples: int, rate: int, rng: np.random.Genera
 def _repeat_at_random(
     sound: Tensor, times: int, samples: int, rate: int, rng: np.random.Generator
 ) -> Tensor:
-    line = torch.zeros(samples)
+    line = torch.zeros(samples, device="cpu")
     for _ in range(times):
         length = max(1, round(rng.uniform(0.15, 0.4) * samples))
         play(line, sound, int(rng.uniform(0, samples - length)), length, rate)
@@ -225,6 +226,8 @@ class MixtureMaker:
         panned = {}
         for name, line in stems.items():
             angle = rng.uniform(0.1, 0.9) * math.pi / 2
-            gains = torch.tensor([math.cos(angle), math.sin(angle)] if self.stereo else [1.0])
+            gains = torch.tensor(
+                [math.cos(angle), math.sin(angle)] if self.stereo else [1.0], device="cpu"
+            )
             panned[name] = gains[:, None] * line * (_RMS / line.square().mean().sqrt())
         return panned

@@ -91,11 +91,13 @@ class Scorer:
     def oracle(self) -> list[dict[str, Any]]:
         """A row for each source, with each component given to the true stem that it fits best."""
         fit = self._fit
-        errors = torch.zeros(fit.n_components, len(self._magnitudes), dtype=torch.float64)
+        errors = torch.zeros(
+            fit.n_components, len(self._magnitudes), dtype=torch.float64, device="cpu"
+        )
         for frames, true in self._blocks():
             for index in range(fit.n_components):
                 errors[index] += _errors(true, fit.component(index, frames).cpu() ** self._root)
-        owners = (errors / _errors(self._magnitudes, torch.zeros(())).clamp_min(1e-300)).argmin(1)
+        owners = (errors / _errors(self._magnitudes, 0).clamp_min(1e-300)).argmin(1)
         groups = {
             k: (owners == i).nonzero()[:, 0].tolist() for i, k in enumerate(self._track.stems)
         }
@@ -124,10 +126,10 @@ class Scorer:
                 f"scored as the mixture (no improvement){advice}"
             )
         if "snr" in self._wanted:
-            errors = torch.zeros(len(order), dtype=torch.float64)
+            errors = torch.zeros(len(order), dtype=torch.float64, device="cpu")
             for frames, magnitudes in self._blocks():
                 errors += _errors(magnitudes, split.parts(frames).cpu()[order] ** self._root)
-            energies = _errors(self._magnitudes, torch.zeros(()))
+            energies = _errors(self._magnitudes, 0)
             columns = {"snr": measures.decibels(energies, errors)} | columns
         return [
             {"source": source, "grouping": grouping, "stem": names[i]}
@@ -164,7 +166,7 @@ def _pairing(sources: list[str], stems: list[str], true: Tensor, estimates: Tens
     return [order[i] for i in range(len(sources))]
 
 
-def _errors(references: Tensor, estimates: Tensor) -> Tensor:
+def _errors(references: Tensor, estimates: Tensor | float) -> Tensor:
     return torch.linalg.vector_norm(references - estimates, dim=(1, 2), dtype=torch.float64) ** 2
 
 
@@ -174,7 +176,7 @@ def _windowed_bss(true: Tensor, estimates: Tensor, longest: int) -> Tensor:
     A whole song at once would take many gigabytes.
     """
     count = math.ceil(true.shape[-1] / longest)
-    scores = torch.full((count, 3, len(true)), math.nan, dtype=torch.float64)
+    scores = torch.full((count, 3, len(true)), math.nan, dtype=torch.float64, device="cpu")
     windows = zip(
         scores, true.tensor_split(count, -1), estimates.tensor_split(count, -1), strict=True
     )

@@ -114,7 +114,7 @@ class RowBuilder:
         grid, rows = self._model_charts.grid, []
         total = sum(float(summary.energies.sum()) for summary in stems.values()) or 1
         peak = max((float(summary.image.max()) for summary in stems.values()), default=0)
-        loudest = float(sum((x.energies for x in stems.values()), torch.zeros(1)).max())
+        loudest = float(np.max(sum(summary.energies.numpy() for summary in stems.values())))
         for number, (name, group) in enumerate(self._grouping.sources.items()):
             parts = [row for row in self._drawn if row.members[0] in group]
             left_out = {"silent": self.silent, "too quiet to draw": self.undrawn}

@@ -55,14 +55,14 @@ class _Accumulator:
 
     def __init__(self, grid: DisplayGrid, *, picture: bool, step: int = 1) -> None:
         self._grid, self._step, self._next = grid, step, 0
-        self._spectrum = torch.zeros(grid.bins, dtype=torch.float64)
-        self._level, self._energies = torch.zeros(2, grid.frames)
-        self._columns = torch.zeros(grid.columns, grid.bins) if picture else None
+        self._spectrum = torch.zeros(grid.bins, dtype=torch.float64, device="cpu")
+        self._level, self._energies = torch.zeros(2, grid.frames, device="cpu")
+        self._columns = torch.zeros(grid.columns, grid.bins, device="cpu") if picture else None
 
     def add(self, piece: Tensor) -> None:
         """The next frames [bins, t]. Any past the fit's last are left out."""
         grid = self._grid
-        frames = self._next + self._step * torch.arange(piece.shape[1])
+        frames = self._next + self._step * torch.arange(piece.shape[1], device="cpu")
         self._next += self._step * piece.shape[1]
         frames = frames[frames < grid.frames]
         piece = piece[:, : len(frames)].float()
@@ -75,7 +75,9 @@ class _Accumulator:
     def summary(self) -> SpectrogramSummary:
         grid, image = self._grid, np.zeros((0, 0))
         if self._columns is not None:
-            counts = torch.bincount(torch.arange(0, grid.frames, self._step) // grid.stride)
+            counts = torch.bincount(
+                torch.arange(0, grid.frames, self._step, device="cpu") // grid.stride
+            )
             image = grid.pool_bins(self._columns[: len(counts)].T) / counts.numpy()
             # A short last column may fall between two frames that were seen.
             image = np.pad(image, ((0, 0), (0, grid.columns - len(counts))), "edge")
@@ -108,7 +110,7 @@ def summarize_model(
     whole = _Accumulator(grid, picture=fit.frames > 0)
     accumulators = [_Accumulator(grid, picture=False) for _ in range(fit.n_components)]
     for span in grid.spans():
-        total = torch.zeros(grid.bins, span.stop - span.start)
+        total = torch.zeros(grid.bins, span.stop - span.start, device="cpu")
         for index, accumulator in enumerate(accumulators):
             piece = fit.component(index, span)
             accumulator.add(piece)
@@ -121,24 +123,26 @@ def _summarize_linear(
     fit: Fit, model: LinearModel, atoms: Tensor, grid: DisplayGrid
 ) -> tuple[SpectrogramSummary, list[SpectrogramSummary]]:
     """The same for L = Aᵀ·G without forming it: a frame's level is 1ᵀAᵀg, its energy gᵀAAᵀg."""
-    count, rows = fit.n_components, torch.arange(atoms.shape[1])[None]
+    count, rows = fit.n_components, torch.arange(atoms.shape[1], device="cpu")[None]
     members = [model.owned(rows, index)[0] for index in range(count)]
     own = [atoms[0, member] for member in members]
     sums, grams = atoms[0].sum(1), [part @ part.T for part in own]
-    levels, energies = torch.zeros(2, count, fit.frames)
-    columns = torch.zeros(atoms.shape[1], grid.columns)
+    levels, energies = torch.zeros(2, count, fit.frames, device="cpu")
+    columns = torch.zeros(atoms.shape[1], grid.columns, device="cpu")
     width = max(16, _GAINS_AT_ONCE // atoms.shape[1])
     for first in range(0, fit.frames, width):
         span = slice(first, min(first + width, fit.frames))
         gains = fit._render(model.gains, span).float()
-        columns.index_add_(1, torch.arange(span.start, span.stop) // grid.stride, gains)
+        columns.index_add_(
+            1, torch.arange(span.start, span.stop, device="cpu") // grid.stride, gains
+        )
         for index, (member, gram) in enumerate(zip(members, grams, strict=True)):
             part = gains[member]
             levels[index, span] = level = sums[member] @ part
             energies[index, span] = level if grid.power == 2 else (gram @ part * part).sum(0)
     totals = columns.sum(1)
     spectra = torch.stack([totals[member] @ a for member, a in zip(members, own, strict=True)])
-    means = columns / torch.bincount(torch.arange(fit.frames) // grid.stride)
+    means = columns / torch.bincount(torch.arange(fit.frames, device="cpu") // grid.stride)
     image = (torch.from_numpy(grid.pool_bins(atoms[0].T)) @ means).numpy()
     whole = SpectrogramSummary(spectra.sum(0), levels.sum(0), energies.sum(0), image)
     return whole, [
@@ -154,8 +158,8 @@ def summarize_recording(
     stft = fit.stft
     if stft is None:
         raise InputError(f"{file.path}: these factors do not say which STFT made them")
-    energies, samples = torch.zeros(fit.frames, dtype=torch.float64), 0
-    channels = torch.zeros(file.channels, dtype=torch.float64)
+    energies, samples = torch.zeros(fit.frames, dtype=torch.float64, device="cpu"), 0
+    channels = torch.zeros(file.channels, dtype=torch.float64, device="cpu")
 
     def metered_blocks() -> Iterator[Tensor]:
         nonlocal samples
@@ -166,7 +170,7 @@ def summarize_recording(
             hops = torch.nn.functional.pad(block, (lead, tail)).unflatten(1, (-1, stft.hop))
             sums = torch.linalg.vector_norm(hops, dim=2).double().square()
             channels.add_(sums.sum(1))
-            frames = (first + torch.arange(sums.shape[1])).clamp_max(fit.frames - 1)
+            frames = (first + torch.arange(sums.shape[1], device="cpu")).clamp_max(fit.frames - 1)
             energies.index_add_(0, frames, sums.sum(0))
             yield block
 

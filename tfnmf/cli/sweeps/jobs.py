@@ -21,6 +21,7 @@ from tfnmf.cli.sweeps.folders import JobFolders, folder_name, job_of
 from tfnmf.cli.sweeps.measures import EXPENSES, find_score, ranked_by
 from tfnmf.cli.sweeps.plugins import make_launcher, plugin_config
 from tfnmf.cli.sweeps.results import JobResult, flat_settings
+from tfnmf.corpus.index import recover_index
 from tfnmf.engine import Model
 from tfnmf.errors import InputError
 from tfnmf.files import atomic_path
@@ -83,6 +84,10 @@ class JobRunner:
                 words = (self.configs.for_hydra(self._words(job.overrides)) for job in runnable)
                 for job in launcher.launch([[*self.configs.base, *own] for own in words], first):
                     job.return_value  # noqa: B018 (raises what went wrong outside the job's work)
+            except KeyboardInterrupt:  # A launcher may kill its jobs before they write an index.
+                for call in calls.values():
+                    recover_index(call.output)
+                raise
             except Exception as error:  # a launcher's process died, and took some jobs with it
                 if not (first or any(Path(outcomes).iterdir())):
                     raise

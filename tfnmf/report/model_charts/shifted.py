@@ -36,7 +36,7 @@ class ShiftedCharts(ModelCharts):
             return spectra
         gains = self.factors["activations"].sum(-1)
         use = gains.reshape(len(gains), -1, gains.shape[-1]).sum(1).T  # [shifts, spectra]
-        room = torch.arange(len(spectra)).flip(0).clamp_max(len(use) - 1)
+        room = torch.arange(len(spectra), device="cpu").flip(0).clamp_max(len(use) - 1)
         return spectra * (use.cumsum(0)[room] >= _IN_USE * use.sum(0))
 
     def timelines(self, index: int, summary: SpectrogramSummary) -> list[Chart]:
