@@ -1,4 +1,4 @@
-"""Measure the vibrato and resonant models, and Markov chains on sung notes.
+"""Measure the models that follow a pitch or a resonance, and Markov chains on sung notes.
 
     python -m scripts.benchmarks.motion AUDIO_FOLDER [PART ...] [--tracks FOLDER ...]
 
@@ -10,6 +10,7 @@ import argparse
 import itertools
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,8 @@ from torch import Tensor
 
 import tfnmf
 from scripts.inputs.effects import FILTERS, plant_vibrato, plant_wah, sweep
-from scripts.inputs.recordings import CHORDS, chord, phrase
-from tfnmf import ARMANMF, NMF, STFT, MarkovNMF, ResonantNMF, VibratoNMF
+from scripts.inputs.recordings import CHORDS, chord, phrase, pitch_of
+from tfnmf import ARMANMF, NMF, STFT, MarkovNMF, ResonantNMF, ShiftedNMF, VibratoNMF
 from tfnmf.audio import stream_stems
 from tfnmf.engine import Fit, Model
 from tfnmf.evaluation.measures import si_sdr
@@ -147,44 +148,65 @@ def swept_recordings(arguments: argparse.Namespace) -> tuple[np.ndarray, np.ndar
     return dry, np.stack([sweep(samples, RATE, draw(0.7, 1.3), draw()) for _ in dry])
 
 
+def follow_wah(model: Model, audio: Tensor, dry: Tensor, centres: Tensor) -> list[float]:
+    """The share of sounding frames within a semitone, the frozen sound's SNR, and the seconds."""
+    stft = replace(MAGNITUDES, power=model.preset.power)
+    fit, seconds = timed_fit(model, stft(audio), stft=stft)
+    found = fit.resonances()[0, :, 0] if isinstance(model, ARMANMF) else fit.resonance()
+    levels = MAGNITUDES(audio).sum(0)[: len(centres)]
+    near = (found[: len(centres)] / centres).log2().abs() < 1 / 12
+    frozen = tfnmf.resynthesize(audio, RATE, fit, fit.with_motion(0))
+    share = float(near[levels > 0.03 * levels.max()].double().mean())
+    return [share, adjusted_snr(frozen, dry), seconds]
+
+
+def cost_ratios(audio: Tensor) -> str:
+    V = MAGNITUDES(audio)
+    ratios = ResonantNMF().fit(V, stft=MAGNITUDES).cost / NMF(8).fit(V, tol=0.01).cost
+    return f"the cost is {ratios.min():.2f} to {ratios.max():.2f} of NMF's"
+
+
 def wah(arguments: argparse.Namespace) -> None:
     """A planted sweep: sounding frames within a semitone, and the SNR against the dry sound."""
-    dry, centres = swept_recordings(arguments)
-    true, seconds = torch.from_numpy(centres[:, :: MAGNITUDES.hop]), np.zeros(2)
+    samples, centres = swept_recordings(arguments)
+    dry, true = torch.from_numpy(samples), torch.from_numpy(centres[:, :: MAGNITUDES.hop])
+    print(f"  dry: {cost_ratios(dry)}")
     for kind in FILTERS:
-        rows = []
-        wet = torch.from_numpy(plant_wah(dry, centres, RATE, kind))
-        for audio, before, path in zip(wet, torch.from_numpy(dry), true, strict=True):
-            V = MAGNITUDES(audio)
-            fit, spent = timed_fit(ResonantNMF(), V)
-            seconds += timed_fit(NMF(8), V)[1], spent
-            frozen = tfnmf.resynthesize(audio, RATE, fit, fit.with_motion(0))
-            tracks = [fit.resonance()]
-            if arguments.arma:
-                tracks.append(
-                    timed_fit(ARMANMF(1, 3), V**2, stft=None)[0].resonances(RATE)[0, :, 0]
-                )
-            heard = (V.sum(0) > 0.03 * V.sum(0).max())[: len(path)]
-            near = [(x[: len(path)] / path).log2().abs()[heard] < 1 / 12 for x in tracks]
-            snrs = [adjusted_snr(x, before) for x in (audio, frozen)]
-            rows.append([*snrs, *(float(x.double().mean()) for x in near)])
-        (unedited, edited, share, *arma), least = np.mean(rows, 0), np.min(rows, 0)
-        print(
-            f"  {kind}: {share:.0%} (least {least[2]:.0%}); SNR {unedited:.1f} dB, frozen "
-            f"{edited:.1f} (least {least[1]:.1f})",
-            *(f"; ARMA {x:.0%}" for x in arma),
-            flush=True,
-        )
-    print(f"  {len(dry)} recordings, in {seconds[1] / seconds[0]:.1f} times the time of NMF(8)")
+        wet = torch.from_numpy(plant_wah(samples, centres, RATE, kind))
+        unedited = np.mean(list(map(adjusted_snr, wet, dry)))
+        nmf_seconds = np.mean([timed_fit(NMF(8), MAGNITUDES(audio))[1] for audio in wet])
+        print(f"  {kind}, on {len(dry)} recordings: unedited {unedited:.1f} dB; {cost_ratios(wet)}")
+        for model in (ResonantNMF(), ARMANMF(1, 3)):
+            rows = [follow_wah(model, *case) for case in zip(wet, dry, true, strict=True)]
+            (share, snr, seconds), least = np.mean(rows, 0), np.min(rows, 0)
+            print(
+                f"    {model.name}: {share:.0%} (least {least[0]:.0%}); frozen {snr:.1f} dB (least "
+                f"{least[1]:.1f}); {seconds / nmf_seconds:.1f} times the time of NMF(8)",
+                flush=True,
+            )
+
+
+def pitches(arguments: argparse.Namespace) -> None:
+    """The shifted model on the first second of each note from D2 up: the median pitch's error."""
+    import librosa
+
+    stft, errors = STFT(2048, 512, power=1.0, sample_rate=22050, bins_per_octave=36), {}
+    for path in sorted(arguments.folder.glob("notes/*/*.flac")):
+        if (true := librosa.note_to_hz(pitch_of(path).replace("s", "#"))) > 73:
+            V = stft(load_note(path, 22050)[:22050])
+            fit, _ = timed_fit(ShiftedNMF(harmonic=True), V, stft=stft)
+            errors[path.stem] = abs(1200 * np.log2(float(fit.pitch().nanmedian()) / true))
+    worst = max(errors, key=errors.__getitem__)
+    near = sum(error < 50 for error in errors.values())
+    print(f"  {near} of {len(errors)} within 50 cents; the worst is {worst}, {errors[worst]:.0f}")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parts = {part.__name__: part for part in (sung, steady, planted, pieces, markov, wah)}
+    parts = {part.__name__: part for part in (sung, steady, planted, pieces, markov, wah, pitches)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", metavar="part", help=", ".join(parts))
     parser.add_argument("--tracks", nargs="*", type=Path, default=[], metavar="FOLDER")
-    parser.add_argument("--arma", action="store_true", help="track the wah with ARMA too")
     arguments = parser.parse_args(argv)
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")

@@ -25,7 +25,7 @@ def plant_wah(audio: np.ndarray, centres: np.ndarray, rate: int, kind: str) -> n
     """
     x, g = (np.moveaxis(a, -1, 0) for a in (audio, np.tan(np.pi * centres / rate)))
     if kind == "ladder":
-        filtered = _ladder(x, g, 3.0)
+        filtered = _ladder(x, g / 0.93, 3.0)  # Its peak lies at 0.93 of its cutoff.
     else:
         q = {"band-pass": 5, "low-pass": 3, "peak": 4}[kind]
         band, low = _state_variable(x, g, q)

@@ -28,7 +28,7 @@ from tfnmf.ops.divergence import bound_orders
 from tfnmf.ops.stretch import stretch, stretch_transpose
 
 MAX_REACH = 120
-_NMF_STEPS = 10
+_NMF_STEPS, _NMF_STEPS_AFTER_POOLING = 50, 10
 _MOST_GROWTH = 1e6  # of a gain in one step; its powers must fit float32
 _MASKED, _FADED = 0.1, 0.01  # amplitudes, of the frame's loudest component and of a note's peak
 
@@ -128,13 +128,14 @@ class VibratoNMF(Model):
         return stretch(templates.mT, self._ratios(templates))
 
     def schedule(self, start: Start) -> Schedule:
-        return Schedule(stop=Stop(0.05, first_check=5))
+        return Schedule(stop=Stop(0.05))
 
     def start(self, start: Start) -> Factors:
         """Plain NMF, with nothing stretched."""
         plain = NMF(self.rank, beta=self.beta)
         known = {name: start.given.get(name) for name in plain.axes}
-        factors = fit_simpler(plain, start, _NMF_STEPS * (1 if start.bands(1) else 5), **known)
+        steps = _NMF_STEPS_AFTER_POOLING if start.bands(1) else _NMF_STEPS
+        factors = fit_simpler(plain, start, steps, **known)
         steady = torch.full_like(factors["activations"], self.reach, dtype=torch.int64)
         return factors | {"stretches": start.impose("stretches", steady)}
 
@@ -163,7 +164,11 @@ class VibratoNMF(Model):
         h, peaks = data.spread(table / peaks + FLOOR), data.spread(peaks[..., 0])
         # Only differences between the logarithms count, and TF32 would round them away.
         for_a, for_b = h**p, h**q if q else (h / h[:, :, self.reach, None]).log()
-        paths, gains, sums = [], [], h.new_zeros(2, h.shape[:3].numel(), data.bins)
+        paths, gains, rows = [], [], h.shape[:3].numel()
+        same_in_all_bins = self.beta == 1 and not data.masked  # D is 1.
+        sums = [
+            h.new_zeros(rows, bins) for bins in (data.bins, 1 if same_in_all_bins else data.bins)
+        ]
         for index, (u, old) in enumerate(_by_tile(factors, data)):
             present = _pick(h, old)
             N, D = data.parts(index, _mix(present, u * peaks))
@@ -181,16 +186,19 @@ class VibratoNMF(Model):
             paths.append(path)
             gains.append((u * g).to(u.dtype))
             if rule.learns("templates"):
-                for side, (terms, order) in enumerate(((by_n, q), (by_d, p))):
+                for total, terms, order in zip(sums, (by_n, by_d), (q, p), strict=True):
                     weights = (u * peaks * g**order).to(u.dtype)[..., None]
-                    terms = weights.expand_as(present) if terms is None else terms * weights
-                    sums[side].index_add_(0, _rows(h, path).flatten(), terms.flatten(0, 2))
+                    terms = weights if terms is None else terms * weights
+                    total.index_add_(0, _rows(h, path).flatten(), terms.flatten(0, 2))
 
         activations = rule.move("activations", factors["activations"], data.join(gains))
         factors = factors | {"stretches": data.join(paths), "activations": activations}
         if not rule.learns("templates"):
             return factors
-        parts = (data.collect(x.view_as(h) * h ** (n - 1)) for x, n in ((sums[0], q), (sums[1], p)))
+        parts = (
+            data.collect(total.unflatten(0, h.shape[:3]) * h ** (order - 1))
+            for total, order in zip(sums, (q, p), strict=True)
+        )
         negative, positive = (stretch_transpose(x, self._ratios(w)).mT for x in parts)
         return factors | {"templates": rule.update("templates", w, negative, positive)}
 
