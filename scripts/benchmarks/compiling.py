@@ -45,7 +45,7 @@ def _kernels(model: Model, V: Tensor) -> tuple[int, int]:
     batch = as_batch(model, V)
     data = model.prepare(batch)
     warm = begin(model, data, batch, Options(start="random"), [0])
-    factors, rule = warm.factors, warm.rule.floored_for(warm.factors)
+    factors, rule = warm.factors, warm.rule.floored_for(warm.factors, model.domains)
     arguments = (model, data, factors, dict(factors), V.new_ones(1), rule)
     metrics.reset()
     graphs.run(loop.advance, *arguments)

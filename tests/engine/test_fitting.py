@@ -68,7 +68,7 @@ def test_lengths_belong_to_the_first_axes():
 
 def test_restarts_keep_each_items_best():
     V = data(6, 20, 30)
-    costs = torch.stack([NMF.fit(V, n_iter=8, restarts=n).cost for n in (1, 2, 5)])
+    costs = torch.stack([NMF.fit(V, n_iter=8, restarts=n, start="random").cost for n in (1, 2, 5)])
     assert (costs.diff(dim=0) <= 1e-5 * costs[0]).all()
     assert (costs[2] < 0.999 * costs[0]).any()
 
@@ -107,6 +107,7 @@ def test_the_guard_undoes_a_bad_stretch(poison):
 
     fit = Faulty(3).fit(data(2, 20, 30), n_iter=40, tol=0)
     assert_sound(fit)
+    assert fit.rejected.tolist() == [10, 0]
     assert (fit.history.diff() == 0).tolist() == [[False, True, False, False], [False] * 4]
 
 

@@ -97,3 +97,27 @@ def test_a_bands_cost_stands_for_its_bins(beta):
     assert_near(divergence(wide_V, wide_L, beta).sum(), divergence(V, L, beta).sum(), 1e-6)
     tiled = tiles.Tiles.of(wide_V, None, None, beta=beta, dtype=V.dtype)
     assert_near(tiled.pool_bins(bands, 1).values[0][0] * tiled.scale, V, 1e-6)
+
+
+@pytest.mark.parametrize("beta", [1, 2])
+@pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.parametrize(("bins", "frames", "rank"), [(10, 15, 5), (40, 600, 5), (300, 200, 8)])
+def test_the_default_start_finds_every_block(bins, frames, rank, ordered, beta):
+    generator = torch.Generator().manual_seed(0)
+
+    def owners(count):
+        blocks = (torch.rand(6, count, generator=generator).argsort() % rank).sort()
+        one_hot = torch.eye(rank)[
+            blocks.values if ordered else blocks.values.gather(1, blocks.indices)
+        ]
+        return one_hot * (0.5 + torch.rand(6, count, 1, generator=generator))
+
+    V = owners(bins) @ owners(frames).mT
+    error = tfnmf.NMF(rank, beta=beta).fit(V).reconstruct() - V
+    assert (error.norm(dim=(1, 2)) < 0.05 * V.norm(dim=(1, 2))).all()
+
+
+def test_only_an_item_whose_neighbours_are_alike_is_pooled(music):
+    scattered = music * (torch.rand(music.shape, generator=torch.Generator().manual_seed(0)) < 0.2)
+    fit = tfnmf.NMF(4).fit(torch.stack([scattered, music, scattered]), n_iter=1)
+    assert (fit.warmup > 0).tolist() == [False, True, False]

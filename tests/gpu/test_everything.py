@@ -51,7 +51,7 @@ def assert_as_on_the_cpu(tfnmf, words, cards):
 
 def test_none_is_left_out():
     assert {route.name for route in ROUTES} == ASKING.keys()
-    assert set(COMMANDS) - {"mix", "report", "render"} == {
+    assert set(COMMANDS) - {"mix", "report", "render", "transcribe"} == {
         "check",
         "demo",
         "decompose",

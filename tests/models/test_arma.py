@@ -42,7 +42,7 @@ def test_padding_and_threads_usually_move_a_float32_fit_by_under_a_thousandth(mo
 
 def test_the_first_filters_predict_the_templates_and_leave_the_nmf_as_it_was():
     V = plucked_notes().double()
-    first, flat = (tfnmf.ARMANMF(2, order).fit(V, n_iter=0) for order in (3, 0))
+    first, flat = (tfnmf.ARMANMF(2, order).fit(V, n_iter=0, start="random") for order in (3, 0))
     assert_near(first.reconstruct(), flat.reconstruct(), 1e-6)
     for template, ar in zip(flat.factors["templates"].T, first.factors["ar"][:, 5], strict=True):
         lags = (
@@ -77,3 +77,38 @@ def test_a_long_silence_stays_silent():
     fit = tfnmf.ARMANMF(1, 2).fit(torch.zeros(257, 512))
     assert_sound(fit)
     assert not fit.reconstruct().any()
+
+
+def swept_drone(frames=120):
+    """Two combs, each through a sharp resonance that moves: power [257, frames]."""
+    omega, t = torch.linspace(0, math.pi, 257)[:, None], torch.arange(frames)
+    noise = 0.5 + torch.rand(257, frames, generator=torch.Generator().manual_seed(0))
+    parts = []
+    for spacing, centre in ((7, 0.3), (11, 1.2)):
+        pole = 0.97 * torch.exp(1j * centre * (1 + 0.4 * (t / spacing).sin()))
+        response = (
+            (1 - pole * (-1j * omega).exp()) * (1 - pole.conj() * (-1j * omega).exp())
+        ).abs()
+        parts.append(((torch.arange(257) % spacing == 0)[:, None] + 0.01) / response**2 * noise)
+    return parts
+
+
+@pytest.mark.parametrize(("rank", "updates"), [(1, "fast"), (2, "fast"), (1, "plain")])
+def test_its_own_dictionary_returns_to_the_free_fits_cost(rank, updates):
+    V, model = sum(swept_drone()[:rank]), tfnmf.ARMANMF(rank, 2)
+    free = model.fit(V)
+    again = model.fit(
+        V, fixed=free.dictionary, updates=updates, n_iter=30 if updates == "fast" else 150
+    )
+    assert again.cost < 1.05 * free.cost
+
+
+@pytest.mark.parametrize("rank", [1, 3])
+def test_a_real_recordings_dictionary_returns_to_the_free_fits_cost(rank, shared):
+    audio, _ = tfnmf.load_audio(
+        shared / "audio/phrases/jaw_harp.mp3", 11025, start=0.5, duration=3.3
+    )
+    V, model = tfnmf.STFT(1024, 256, power=2)(audio.mean(0)), tfnmf.ARMANMF(rank, 3)
+    free = model.fit(V / V.mean())
+    assert free.cost < 9200  # The minimum at rank 1 is 9,169.
+    assert model.fit(V / V.mean(), fixed=free.dictionary, n_iter=40).cost < 1.05 * free.cost

@@ -17,7 +17,7 @@ from tfnmf.ops.penalties import penalty, penalty_parts
 from tfnmf.ops.polynomials import from_roots, is_stable, minimum_phase, roots
 from tfnmf.ops.shifts import shifted, unshifted
 from tfnmf.ops.spectra import Fourier
-from tfnmf.ops.toeplitz import toeplitz, toeplitz_move
+from tfnmf.ops.toeplitz import toeplitz, toeplitz_product, toeplitz_solve
 from tfnmf.ops.viterbi import viterbi
 
 rngs = st.integers(0, 2**31).map(np.random.default_rng)
@@ -60,15 +60,15 @@ def test_the_bound_bounds(rng, beta):
 
 
 @given(rngs, st.integers(1, 6))
-def test_toeplitz_move(rng, taps):
+def test_toeplitz_systems(rng, taps):
     table = Fourier.of(40, 78, taps, normal(rng, 1))
     left, right = (table.lags(positive(rng, 40, 2), taps) for _ in range(2))
     x = normal(rng, taps, 2)
     assert np.array_equal(toeplitz(left)[..., 1], scipy.linalg.toeplitz(left[:, 1]))
     target = scipy.linalg.toeplitz(right[:, 1]) @ x[:, 1].numpy()
     expected = scipy.linalg.solve_toeplitz(left[:, 1].numpy(), target)
-    assert_near((x + toeplitz_move(left, right, x))[:, 1], expected, 1e-9)
-    assert not toeplitz_move(0 * left, right, x).any()
+    assert_near(toeplitz_solve(left, toeplitz_product(right, x))[:, 1], expected, 1e-9)
+    assert not toeplitz_solve(0 * left, x).any()
 
 
 @given(rngs, st.integers(1, 6))

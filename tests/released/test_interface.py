@@ -65,6 +65,8 @@ def test_names_are_still_exported(name, old):
 
 @released("signatures")
 def test_signature(name, old):
+    if name == "tfnmf.FastMNMF.fit":  # It passed its ** on to the `fit` of all models.
+        old = LISTS["caf662e"]["signatures"]["tfnmf.NMF.fit"]
     new = parameters(name)
     assert (old is None) == (new is None), "a value and a method have changed places"
     assert old is None or broken_calls(old.split(), new) == []

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tfnmf.engine.equations import Equations
-from tfnmf.engine.rule import TINY, Factors, per_item
+from tfnmf.engine.rule import TINY, Factors, on_own_frames, per_item
 from tfnmf.engine.schedule import Stage
 from tfnmf.engine.tiles import Tiles, mean_frames
 
@@ -103,17 +103,13 @@ def spread_factors(
             x = x.repeat_interleave(stage.stride, time)
         x = resize_frames(model, name, x, data.frames)
         result[name] = x if detail is None else x * detail
-    gains = result["activations"]
-    return result | {
-        "activations": gains * data.valid.view(len(gains), *[1] * (gains.ndim - 2), -1)
-    }
+    return result | {"activations": on_own_frames(result["activations"], data)}
 
 
 def blur_factor(model: Equations, name: str, x: Tensor, share: float, data: Tiles) -> Tensor:
-    """Mix in the mean over time; or, for spectra, the mean spectrum of all components."""
+    """Mix in the mean over time; or, for spectra, the mean spectrum along their last other axis."""
     if axis := position(model, name, "time"):
         return x.lerp(x.sum(axis, keepdim=True) / per_item(data.lengths, x), share)
     bins = x.ndim + (position(model, name, "bins") or 0)
     mass = x.sum(bins, keepdim=True)
-    others = [axis for axis in range(1, x.ndim) if axis != bins]
-    return x.lerp(mass * (x / (mass + TINY)).mean(others, keepdim=True), share)
+    return x.lerp(mass * (x / (mass + TINY)).mean(x.ndim - 1 - (bins == x.ndim - 1), True), share)

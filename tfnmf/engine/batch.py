@@ -8,6 +8,9 @@ from torch import Tensor
 from tfnmf.engine.compiling import Compiler
 from tfnmf.engine.rule import Factors
 
+_SAMPLED_PAIRS = 16
+_LEAST_LIKENESS = 0.45  # Spectrograms have 0.6 or more, and k unordered blocks have 1/k.
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -20,8 +23,26 @@ class Batch:
     init: Factors = field(default_factory=dict)
     fixed: Factors = field(default_factory=dict)
     compiler: Compiler | None = None
+    smooth: bool = (
+        True  # whether neighbouring bins and frames are alike, so that they can be pooled
+    )
 
     @property
     def dtype(self) -> torch.dtype:
         """The dtype of the result."""
         return torch.float64 if self.V.dtype in (torch.float64, torch.cdouble) else torch.float32
+
+
+def are_smooth(V: Tensor, lengths: Tensor) -> Tensor:
+    """Whether each item of V [B, F, T] is like itself one bin up and one frame on, [B].
+
+    A spectrogram is. The rows and columns of other matrices may come in any order.
+    """
+    spread = torch.arange(_SAMPLED_PAIRS, device=V.device) * lengths[:, None] // _SAMPLED_PAIRS
+    frames = spread, torch.minimum(spread + 1, lengths[:, None] - 1)
+    now, later = (V.take_along_dim(index[:, None], 2).double().sqrt() for index in frames)
+
+    def alike(x: Tensor, y: Tensor) -> Tensor:
+        return 2 * (x * y).sum((1, 2)) >= _LEAST_LIKENESS * (x * x + y * y).sum((1, 2))
+
+    return alike(now, later) & alike(now[:, 1:], now[:, :-1])

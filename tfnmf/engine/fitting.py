@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tfnmf.audio.stft import STFT
 from tfnmf.engine.axes import crop_frames, resize_frames, whole_factors
-from tfnmf.engine.batch import Batch
+from tfnmf.engine.batch import Batch, are_smooth
 from tfnmf.engine.compiling import choose_compiler, usual_size
 from tfnmf.engine.equations import Equations, auto_sizes
 from tfnmf.engine.inputs import as_batch, with_given
@@ -90,7 +90,9 @@ def begin(
         given[name] = block if covers else overlay(given[name], block)
     fast = options.updates == "fast"
     may_pool = options.start == "auto" and fast and not given
-    start = Start(data, options.start, fast, options.seed, restarts, given, unrolled, may_pool)
+    start = Start(
+        data, options.start, fast, options.seed, restarts, given, unrolled, may_pool, batch.smooth
+    )
     return warm_up(model, start, Rule(model.beta, fast, fixed, whole_factors(model, fixed)))
 
 
@@ -141,20 +143,25 @@ def _fit_group(
     return Fit(model, public, *records, rejected=rejected, warmup=warmup), warm.failed | end.failed
 
 
-def _groups(model: Equations, batch: Batch, restarts: int) -> Iterator[tuple[list[int], int]]:
-    """Runs (item·restarts + restart) of like length that fill a tile, and their frames."""
-    items, (bins, frames) = len(batch.V), batch.V.shape[-2:]
-    lengths = [frames] * items if batch.lengths is None else batch.lengths.tolist()
-    runs = sorted(range(items * restarts), key=lambda run: -lengths[run // restarts])
-    budget = tile_budget(batch.V.device) * crowding(batch.V.device, model.depth)
-    lanes = torch.get_num_threads() if batch.V.device.type == "cpu" else 1
+def _groups(model: Equations, batch: Batch, restarts: int) -> Iterator[tuple[list[int], int, bool]]:
+    """Runs (item·restarts + restart) with one schedule that fill a tile.
+
+    Each group comes with its frames, and with whether its items are smooth.
+    """
+    V, (bins, frames) = batch.V, batch.V.shape[-2:]
+    own = torch.full((len(V),), frames, device=V.device) if batch.lengths is None else batch.lengths
+    judged = batch.mask is None and not (V.is_complex() or batch.init or batch.fixed)
+    kinds = torch.stack([are_smooth(V, own) if judged else own > 0, own], 1).tolist()
+    runs = sorted(range(len(V) * restarts), key=lambda run: kinds[run // restarts], reverse=True)
+    budget = tile_budget(V.device) * crowding(V.device, 1)
+    lanes = torch.get_num_threads() if V.is_cpu else 1
     first = 0
     while first < len(runs):
-        longest = lengths[runs[first] // restarts]
+        smooth, longest = kinds[runs[first] // restarts]
         size = max(1, budget // (bins * longest * model.depth * lanes) * lanes)
-        least = length_class(longest)
-        group = [run for run in runs[first : first + size] if lengths[run // restarts] >= least]
-        yield group, longest
+        least = [smooth, length_class(longest)]
+        group = [run for run in runs[first : first + size] if kinds[run // restarts] >= least]
+        yield group, longest, bool(smooth)
         first += len(group)
 
 
@@ -172,7 +179,9 @@ def _subset(model: Equations, batch: Batch, items: list[int], frames: int) -> Ba
     lengths = None if batch.lengths is None else batch.lengths[index]
     mask = None if batch.mask is None else batch.mask[..., :frames][index]
     V = batch.V[..., :frames][index]
-    return Batch(torch.Size([len(items)]), V, lengths, mask, init, fixed, batch.compiler)
+    return Batch(
+        torch.Size([len(items)]), V, lengths, mask, init, fixed, batch.compiler, batch.smooth
+    )
 
 
 def _fit_runs(
@@ -244,9 +253,11 @@ def fit_batch(
         progress(latest := Progress(share, iteration, objective))
 
     with torch.no_grad(), full_precision(batch.V.device):
-        for runs, frames in _groups(model, batch, options.restarts):
+        for runs, frames, smooth in _groups(model, batch, options.restarts):
             on_check = partial(report, len(runs)) if progress else None
-            fit, failed = _fit_runs(model, batch, options, runs, frames, on_check)
+            fit, failed = _fit_runs(
+                model, replace(batch, smooth=smooth), options, runs, frames, on_check
+            )
             fits.append(fit)
             failures.append(failed)
             done += runs

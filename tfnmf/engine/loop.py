@@ -17,6 +17,7 @@ from tfnmf.engine.tiles import Tiles
 _MOMENTUM = 0.9  # the most that extrapolation weighs
 _CAUTION = 0.9  # what is left of that after each overshoot
 _MAX_GROWTH = 3.0
+_PLAIN_PACE = 0.1  # of steps without extrapolation, beside those with it
 
 
 class Stepper(Protocol):
@@ -76,16 +77,21 @@ def advance(
 
     def ahead(name: str, weight: Tensor) -> Tensor:
         def part(before: Tensor, now: Tensor) -> Tensor:
-            return _extrapolate(now, before, weight, data.quadratic).clamp(
-                min=rule.floor(name, now)
-            )
+            moved = _extrapolate(now, before, weight, data.quadratic)
+            return moved.clamp(min=rule.floor(name, now)) if rule.keeps_zeros else moved
 
         weight = per_item(weight, factors[name]) if weight.ndim else weight
+        if name not in rule.floors:  # It may be negative.
+            return rule.hold(name, factors[name] + weight * (factors[name] - before[name]))
         reuse = rule.in_place and name == "activations"
         return rule.hold(name, blockwise(part, before[name], factors[name], reuse=reuse))
 
     if weight is not None:
-        moving = (name for name in model.extrapolated if name in factors and rule.learns(name))
+        moving = (
+            name
+            for name in (*model.extrapolated, *rule.extrapolated)
+            if name in factors and rule.learns(name)
+        )
         factors = factors | {name: ahead(name, weight) for name in moving}
     return model.step(factors, data, rule)
 
@@ -172,7 +178,7 @@ def descend(
     Steps before `grad_from` record no gradients.
     """
     grad_from = grad_from if torch.is_grad_enabled() else 0
-    rule = rule.floored_for(factors)
+    rule = rule.floored_for(factors, model.domains)
     with torch.no_grad():
         lowest = objective(model, factors, data)
     history, unit = [lowest], data.unit
@@ -223,7 +229,9 @@ def descend(
         if not (may_stop or on_check):
             continue
         least = (stop.fraction if stop else 0) * (last - first) / CHECK_EVERY
-        settled = torch.where(fell, gain <= least * value, plain | ~running)
+        # The plain steps after an overshoot are slow, and do not show how much is left to gain.
+        pace = torch.where(plain & (ceiling > 0), _PLAIN_PACE, 1)
+        settled = torch.where(fell, gain <= least * pace * value, plain | ~running)
         *flags, mean = torch.cat([settled, (history[-1] * unit).mean(0, True)]).tolist()
         if on_check:
             on_check(last, mean)

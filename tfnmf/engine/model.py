@@ -75,10 +75,3 @@ class Model(Equations):
         if auto_sizes(model):
             model = choose_size(model, batch, seed, stft)
         return fit_batch(model, batch, options, stft, progress)
-
-    @property
-    def is_auto(self) -> bool:
-        return bool(auto_sizes(self))
-
-    def check_input(self, bins: int, frames: int, stft: STFT | None = None) -> "Model":
-        return self.adapt((bins, frames), stft)

@@ -1,6 +1,6 @@
 """How a factor moves: the multiplicative rule, its floor, and what is held fixed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -16,11 +16,17 @@ TINY = 1e-30
 """Keeps a denominator from zero."""
 
 _RELATIVE_FLOOR = 1e-16  # The product of two floors stays clear of float32's denormals.
+_CPU = torch.device("cpu")
 
 
 def per_item(values: Tensor, like: Tensor) -> Tensor:
     """[B] → [B, 1, …, 1], to broadcast against `like`."""
     return values.view(-1, *[1] * (like.ndim - 1))
+
+
+def on_own_frames(gains: Tensor, data: Tiles) -> Tensor:
+    """[B, ..., T], with zeros on the padding."""
+    return gains * data.valid.view(len(gains), *[1] * (gains.ndim - 2), -1)
 
 
 def corner(block: Tensor) -> tuple[slice, ...]:
@@ -50,8 +56,7 @@ def blockwise(change: Callable[..., Tensor], *inputs: Tensor, reuse: bool = Fals
     if torch.is_grad_enabled() or torch.compiler.is_compiling():
         return change(*inputs)
     first = inputs[0]
-    on_cpu = first.device.type == "cpu"
-    count = 4 * first.numel() // tile_budget(first.device) if on_cpu else 1
+    count = 4 * first.numel() // tile_budget(_CPU) if first.is_cpu else 1
     if count < 2:
         return change(*inputs)
     result = first if reuse else torch.empty_like(first)
@@ -71,6 +76,8 @@ class Rule:
     fixed: Mapping[str, Tensor] = field(default_factory=dict)  # leading corners that stay
     frozen: frozenset[str] = frozenset()  # factors that stay as a whole
     floors: Mapping[str, Tensor] = field(default_factory=dict)
+    extrapolated: tuple[str, ...] = ()  # beside the model's own
+    keeps_zeros: bool = True  # Otherwise floors lift values, which spares a third of the work.
     stage: str = ""  # the name of the schedule's stage; empty once the warm-up is over
     iteration: int = 0  # within the stage
     in_place: bool = False  # whether this step may overwrite the activations that it gets
@@ -83,12 +90,12 @@ class Rule:
     def learns(self, name: str) -> bool:
         return name not in self.frozen
 
-    def floored_for(self, factors: Factors) -> "Rule":
-        """With floors relative to each item's starting values."""
+    def floored_for(self, factors: Factors, signed: Collection[str] = ()) -> "Rule":
+        """With floors relative to each item's starting values, for all factors but the `signed`."""
         floors = {
             name: _RELATIVE_FLOOR * factor.detach().amax(tuple(range(1, factor.ndim)), keepdim=True)
             for name, factor in factors.items()
-            if factor.is_floating_point()
+            if factor.is_floating_point() and name not in signed
         }
         return replace(self, floors=floors)
 
@@ -101,7 +108,7 @@ class Rule:
 
     def by_lane(self, data: Tiles) -> "Rule":
         """For updates inside a tile, which hold nothing fixed by themselves."""
-        floors = {name: data.spread(floor) for name, floor in self.floors.items()}
+        floors = {name: data.spread(floor.amax(-1, True)) for name, floor in self.floors.items()}
         return Rule(self.beta, self.fast, floors=floors, stage=self.stage)
 
     def held(self, name: str, axis: int = 1) -> int:
@@ -117,7 +124,8 @@ class Rule:
 
         It never lifts a value, so zeros stay zero and the floor cannot raise the cost.
         """
-        return torch.minimum(old.detach(), self.floors[name])
+        floor = self.floors[name]
+        return torch.minimum(old.detach(), floor) if self.keeps_zeros else floor
 
     def move(self, name: str, old: Tensor, new: Tensor) -> Tensor:
         return self.hold(name, new.clamp(min=self.floor(name, old)))

@@ -25,6 +25,7 @@ class Stage:
     Args:
         bands: pools the bins. The step finds them in `data.bands`.
         stride: pools this many frames into their mean.
+        starts: the first stage is run from so many starts at once, and each item keeps its best.
         frozen: factors that this stage leaves as they are.
         blur: factor → the share of its mean that is mixed in afterwards, so that a value which
             the pooled data drove to zero can grow again on finer data.
@@ -32,6 +33,8 @@ class Stage:
             always are.
         momentum, age: an unchecked stage's largest weight of extrapolation, and where in
             Nesterov's sequence it begins. The checked steps that follow mend any overshoot.
+        extrapolated: factors that gain from momentum here, beside the model's own.
+        keeps_zeros: if false, an unchecked stage lifts zeros to a tiny floor, which is cheaper.
         reshape: runs after each step. It may raise the objective, so such a stage is neither
             checked nor extrapolated.
         name: the step finds it in `rule.stage`.
@@ -41,16 +44,20 @@ class Stage:
     _: KW_ONLY
     bands: Bands | None = None
     stride: int = 1
+    starts: int = 1
     frozen: tuple[str, ...] = ()
     blur: Mapping[str, float] = field(default_factory=dict)
     checked: bool = True
     momentum: float = 0.95
     age: int = 0
+    extrapolated: tuple[str, ...] = ()
+    keeps_zeros: bool = True
     reshape: Callable[[Factors], Factors] | None = None
     name: str = "warm-up"
 
     def __post_init__(self) -> None:
         whole_number("steps", self.steps, 0)
+        whole_number("starts", self.starts, 1)
         one_of("stride", self.stride, (1, 2, 4, 8, 16))
 
     @property

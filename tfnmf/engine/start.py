@@ -34,16 +34,21 @@ class Start:
     given: Mapping[str, Tensor] = field(default_factory=dict)  # leading corners of factors
     unrolled: bool = False  # for a few steps inside a network, on items of any lengths
     may_pool: bool = False  # whether the schedule may have stages that pool
+    smooth: bool = True  # If neighbouring bins and frames are unrelated, those stages are left out.
 
     @property
     def frames(self) -> int:
         """A length that is the same for all the items, and for each of them alone."""
         return length_class(self.data.longest)
 
+    def stride(self, least: int, most: int) -> int:
+        """How many frames, up to `most`, a stage can pool and still have `least` of them."""
+        return min(1 << max((self.frames // least).bit_length() - 1, 0), most)
+
     def bands(self, least: int) -> Bands | None:
         """At least so many bands for a stage, if this fit can pool its bins."""
         data = self.data
-        if not self.may_pool or self.unrolled or data.masked or data.bands:
+        if not (self.may_pool and self.smooth) or self.unrolled or data.masked or data.bands:
             return None
         return Bands.of(data.bins, least, data.beta) if 0 <= data.beta <= 2 else None
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from tfnmf.engine.axes import bins_last, blur_factor, pool_factors, spread_factors, whole_factors
-from tfnmf.engine.equations import Equations
+from tfnmf.engine.equations import Equations, objective
 from tfnmf.engine.loop import Descent, choose, descend, iterate, nesterov
-from tfnmf.engine.rule import Factors, Rule, per_item
+from tfnmf.engine.rule import Factors, Rule, on_own_frames, per_item
 from tfnmf.engine.schedule import Schedule, Stage, Stop
 from tfnmf.engine.start import LONG_FROM, Start
 from tfnmf.engine.tiles import Tiles
@@ -47,7 +47,7 @@ def _schedule(model: Equations, start: Start) -> Schedule:
     stages = (
         stage
         for stage in schedule.stages
-        if not stage.pools or (start.may_pool and (can_band or not stage.bands))
+        if not stage.pools or (start.may_pool and start.smooth and (can_band or not stage.bands))
     )
     return replace(schedule, stages=tuple(stages))
 
@@ -55,14 +55,23 @@ def _schedule(model: Equations, start: Start) -> Schedule:
 def _run_stage(
     model: Equations, data: Tiles, factors: Factors, rule: Rule, stage: Stage
 ) -> Descent:
-    rule = replace(rule, frozen=rule.frozen | set(stage.frozen), stage=stage.name)
+    factors = bins_last(model, factors)
+    rule = replace(
+        rule,
+        frozen=rule.frozen | set(stage.frozen),
+        stage=stage.name,
+        extrapolated=stage.extrapolated,
+    )
     if stage.checked and not stage.reshape:
         return descend(model, data, factors, rule, stage.steps)
     weights = None
     if rule.fast and stage.momentum and not stage.reshape:
         ages = torch.arange(stage.steps, dtype=data.valid.dtype, device=data.valid.device)
         weights = nesterov(ages + stage.age).clamp_max(stage.momentum)
-    rule = rule.floored_for(factors)
+    rule = rule.floored_for(factors, model.domains)
+    if not (stage.keeps_zeros or rule.fixed):
+        floors = {**rule.floors} | {"activations": on_own_frames(rule.floors["activations"], data)}
+        rule = replace(rule, floors=floors, keeps_zeros=False)
     moved, _ = iterate(
         model, data, factors, rule, range(stage.steps), weights, reshape=stage.reshape
     )
@@ -71,6 +80,20 @@ def _run_stage(
     return Descent(
         choose(finite, moved, factors), ~finite * stage.steps, ~finite & (weights is None)
     )
+
+
+def _first_stage(model: Equations, start: Start, rule: Rule, stage: Stage) -> Descent:
+    """From the model's `start`, or from the best of several."""
+    if stage.starts == 1 or start.given:
+        return _run_stage(model, start.data, model.start(start), rule, stage)
+    count, items = stage.starts, torch.arange(len(start.restarts), device=start.data.valid.device)
+    copies = start.data.select(items.repeat_interleave(count))
+    restarts = [restart * count + n for restart in start.restarts for n in range(count)]
+    factors = model.start(replace(start, data=copies, restarts=restarts))
+    end = _run_stage(model, copies, factors, rule, stage)
+    best = items * count + objective(model, end.factors, copies).view(-1, count).argmin(1)
+    factors = {name: x[best] for name, x in end.factors.items()}
+    return Descent(factors, end.rejected[best], end.failed[best])
 
 
 def warm_up(model: Equations, start: Start, rule: Rule) -> WarmStart:
@@ -86,11 +109,10 @@ def warm_up(model: Equations, start: Start, rule: Rule) -> WarmStart:
             banded = data.pool_bins(stage.bands, model.depth)
         pooled = banded.pool_frames(stage.stride, model.depth)
         if factors is None:
-            first, before = model.start(replace(start, data=pooled)), None
+            end, before = _first_stage(model, replace(start, data=pooled), rule, stage), None
         else:
             first = pool_factors(model, factors, stage, pooled) if stage.pools else factors
-            before = factors, first
-        end = _run_stage(model, pooled, bins_last(model, first), rule, stage)
+            end, before = _run_stage(model, pooled, first, rule, stage), (factors, first)
         factors = end.factors | {
             name: rule.hold(name, blur_factor(model, name, end.factors[name], share, pooled))
             for name, share in stage.blur.items()
@@ -119,4 +141,6 @@ def fit_simpler(model: Equations, start: Start, n_iter: int, **given: Tensor | N
         return factors
     if rule.fast:
         return descend(model, start.data, factors, rule, n_iter).factors
-    return iterate(model, start.data, factors, rule.floored_for(factors), range(n_iter))[0]
+    return iterate(
+        model, start.data, factors, rule.floored_for(factors, model.domains), range(n_iter)
+    )[0]

@@ -158,7 +158,7 @@ def descends(model: Model) -> None:
         with torch.no_grad():
             model, data, warm = _begin(model, V, updates)
             weights = nesterov(torch.arange(12, device="cpu")).double() if warm.rule.fast else None
-            rule = warm.rule.floored_for(warm.factors)
+            rule = warm.rule.floored_for(warm.factors, model.domains)
             iterate(Watched(), data, warm.factors, rule, range(12), weights)
 
 
@@ -277,7 +277,7 @@ def seeded(model: Model) -> None:
 def stays_on_device(model: Model) -> None:
     """A step makes its tensors on the data's device, and reads none of their values."""
     model, data, warm = _begin(model, _input(model, 2, 20, 30).to("meta"), "plain")
-    rule = warm.rule.floored_for(warm.factors)
+    rule = warm.rule.floored_for(warm.factors, model.domains)
     objective(model, model.step(warm.factors, data, rule), data)
 
 

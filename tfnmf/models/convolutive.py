@@ -1,7 +1,8 @@
 """Convolutive NMF (Smaragdis, 2004)."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from functools import partial
+from typing import ClassVar
 
 from einops import rearrange
 from torch import Tensor
@@ -9,14 +10,13 @@ from torch import Tensor
 from tfnmf.engine.equations import check_sizes
 from tfnmf.engine.preset import Preset
 from tfnmf.engine.rule import Factors, Rule
+from tfnmf.engine.schedule import Schedule, Stage, Stop
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles
 from tfnmf.engine.warmup import fit_simpler
 from tfnmf.models.linear import LinearModel
 from tfnmf.models.nmf import NMF
 from tfnmf.ops.shifts import shifted, unshifted
-
-_NMF_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class ConvolutiveNMF(LinearModel):
         beta: the divergence.
     """
 
-    rank: int | Literal["auto"] = 8
+    rank: int | str = 8
     frames: int = 8
 
     name: ClassVar = "convolutive"
@@ -52,9 +52,27 @@ class ConvolutiveNMF(LinearModel):
     def gains(self, factors: Factors) -> Tensor:
         return shifted(factors["activations"], self.frames).flatten(1, 2)
 
+    def fold(self, sums: Tensor, factors: Factors, data: Tiles) -> Tensor:
+        return unshifted((sums * data.valid).unflatten(1, (-1, self.frames)))
+
     def terms(self, factors: Factors, data: Tiles) -> tuple[Tensor, Tensor]:
         # A template's tail must not ring on into the padding.
         return self.atoms(factors), self.gains(factors) * data.valid
+
+    def schedule(self, start: Start) -> Schedule:
+        """Twice on bands. Frames are not pooled, since the templates span several."""
+        if not (bands := start.bands(4 * self.n_components)):
+            return super().schedule(start)
+        stage, blur = (
+            partial(Stage, checked=False, keeps_zeros=False, age=8),
+            {"activations": 0.8, "templates": 0.15},
+        )
+        stages = (
+            stage(0, blur=blur),  # so that `start` sees every bin
+            stage(25, bands=bands, blur=blur),
+            stage(25, bands=bands, blur={"templates": 0.1}),
+        )
+        return Schedule(stages, Stop(7e-3))
 
     def start(self, start: Start) -> Factors:
         """Random templates; by default, the spectra of a short NMF in each frame, with noise."""
@@ -66,19 +84,12 @@ class ConvolutiveNMF(LinearModel):
             templates = start.impose("templates", noise)
             activations = start.even_gains(templates.sum(-1).mT)
         else:
-            first = fit_simpler(NMF(rank, beta=self.beta), start, _NMF_STEPS)
+            steps = 3 if start.bands(4 * rank) else 20  # With bands, NMF has its own warm-up.
+            first = fit_simpler(NMF(rank, beta=self.beta), start, steps)
             templates = first["templates"][..., None] * (0.5 + noise)
             activations = first["activations"] + 0.1 * start.even_gains(first["templates"].mT)
         return self.levelled({"templates": templates, "activations": activations}, start)
 
     def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
         """h[r,t] ← h·(Σ_fτ w[f,r,τ]·N[f,t+τ] / the same with D)^γ, and then w by the one rule."""
-        if rule.learns("activations"):
-            sums = (
-                unshifted((x * data.valid).unflatten(1, (-1, self.frames)))
-                for x in data.gain_sums(*self.terms(factors, data))
-            )
-            factors = factors | {
-                "activations": rule.update("activations", factors["activations"], *sums)
-            }
-        return self.updated_templates(factors, data, rule)
+        return self.updated_both(factors, data, rule)

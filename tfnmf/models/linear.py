@@ -12,6 +12,9 @@ from tfnmf.engine.schedule import Schedule, Stop
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles
 
+Sums = tuple[Tensor, Tensor]
+"""The negative and the positive part of a gradient."""
+
 
 @dataclass(frozen=True)
 class LinearModel(Model):
@@ -28,6 +31,11 @@ class LinearModel(Model):
     def terms(self, factors: Factors, data: Tiles) -> tuple[Tensor, Tensor]:
         """The atoms and the gains for a pass over the data."""
         return self.atoms(factors), self.gains(factors)
+
+    def fold(self, sums: Tensor, factors: Factors, data: Tiles) -> Tensor:
+        """The transpose of `gains`: a value for each gain [B, K, T or 1] → for each activation."""
+        shape = factors["activations"].shape[1:-1]
+        return sums.unflatten(1, shape) if len(shape) > 1 else sums
 
     def owned(self, rows: Tensor, index: int) -> Tensor:
         """The rows of atoms or gains that make up one component."""
@@ -61,13 +69,13 @@ class LinearModel(Model):
         return factors | {free[0]: factor / per_item(mean.where(mean > TINY, 1), factor)}
 
     def updated_activations(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
-        """The one rule, for activations that are the gains themselves."""
+        """The one rule, for the activations."""
         if not rule.learns("activations"):
             return factors
         old = factors["activations"]
-        if is_bulky(old, data):
+        if is_bulky(old, data) and type(self).fold is LinearModel.fold:
             return factors | {"activations": self._updated_by_tile(factors, data, rule)}
-        sums = (x.unflatten(1, old.shape[1:-1]) for x in data.gain_sums(*self.terms(factors, data)))
+        sums = (self.fold(x, factors, data) for x in data.gain_sums(*self.terms(factors, data)))
         return factors | {"activations": rule.update("activations", old, *sums)}
 
     def _updated_by_tile(self, factors: Factors, data: Tiles, rule: Rule) -> Tensor:
@@ -84,11 +92,38 @@ class LinearModel(Model):
         """The one rule, for templates that are the atoms themselves."""
         if not rule.learns("templates"):
             return factors
-        old = factors["templates"]
-        sums = (
-            x.mT.unflatten(2, old.shape[2:]) for x in data.atom_sums(*self.terms(factors, data))
-        )
-        return factors | {"templates": rule.update("templates", old, *sums)}
+        return _with_templates(factors, data.atom_sums(*self.terms(factors, data)), rule)
+
+    def takes_joint_steps(self, data: Tiles, rule: Rule) -> bool:
+        return rule.fast and self.beta == 1 and not (rule.frozen or data.masked)
+
+    def joint_update(self, factors: Factors, data: Tiles, rule: Rule) -> tuple[Factors, Sums]:
+        """β = 1: new activations, and the atoms' sums, from one N = V/L.
+
+            H' = H·(Wᵀ·N)/(Wᵀ·1)        W' = W·(N·Hᵀ)/(1·H'ᵀ)
+
+        That is an expectation-maximisation step, so the cost cannot rise (Marmin, Goulart and
+        Févotte, 2023). It takes three matrix products in place of four.
+        """
+        atoms, gains = self.terms(factors, data)
+        for_gains, for_atoms = data.joint_sums(atoms, gains)
+        sums = (self.fold(x, factors, data) for x in (for_gains, atoms.sum(-1, True)))
+        factors = factors | {
+            "activations": rule.update("activations", factors["activations"], *sums)
+        }
+        return factors, (for_atoms, self.terms(factors, data)[1].sum(-1, True))
+
+    def updated_both(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
+        """The activations, and then the templates that are the atoms themselves."""
+        if self.takes_joint_steps(data, rule):
+            return _with_templates(*self.joint_update(factors, data, rule), rule)
+        return self.updated_templates(self.updated_activations(factors, data, rule), data, rule)
+
+
+def _with_templates(factors: Factors, sums: Sums, rule: Rule) -> Factors:
+    old = factors["templates"]
+    folded = (x.mT.unflatten(2, old.shape[2:]) if old.ndim > 3 else x.mT for x in sums)
+    return factors | {"templates": rule.update("templates", old, *folded)}
 
 
 def unit_norm(factors: Factors, name: str, rule: Rule, axis: int = 1) -> Factors:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Literal, Self
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -15,9 +16,9 @@ from tfnmf.engine.axes import whole_factors
 from tfnmf.engine.equations import check_sizes
 from tfnmf.engine.preset import Preset
 from tfnmf.engine.rule import TINY, Factors, Rule, overlay
-from tfnmf.engine.schedule import Schedule, Stage
+from tfnmf.engine.schedule import Schedule, Stage, Stop
 from tfnmf.engine.settings import one_of, real_number, store, whole_number
-from tfnmf.engine.start import Start
+from tfnmf.engine.start import LONG_FROM, Start
 from tfnmf.engine.tiles import Tiles, uploaded
 from tfnmf.engine.warmup import fit_simpler
 from tfnmf.errors import InputError
@@ -28,9 +29,8 @@ from tfnmf.ops.viterbi import viterbi
 
 TOPOLOGIES = ("ergodic", "left_to_right", "cyclic")
 MAX_STATES = 32
-_NMF_STEPS = 50
+_NMF_STEPS, _POOLED_NMF_STEPS = 50, 15
 _FORMING_STEPS = 10
-_PATH_EVERY = 5
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,9 @@ class MarkovNMF(LinearModel):
         beta: the divergence.
     """
 
-    rank: int | Literal["auto"] = 3
-    states: int | Literal["auto"] = 5
-    topology: str | Sequence[Sequence[float]] = "ergodic"
+    rank: int | str = 3
+    states: int | str = 5
+    topology: Any = "ergodic"
     switch_penalty: float = field(default=0.0, kw_only=True)
     anneal: int = field(default=0, kw_only=True)
 
@@ -129,15 +129,21 @@ class MarkovNMF(LinearModel):
         """One-hot, [B, R, S, T]."""
         return path[:, :, None] == torch.arange(self.sizes()["states"], device=path.device)[:, None]
 
-    def _weights(self, factors: Factors) -> Tensor:
-        """Each state's share of its component in each frame: one-hot, except while annealing."""
-        return factors["_soft"] if "_soft" in factors else self._occupancy(factors["states"])
-
     def atoms(self, factors: Factors) -> Tensor:
         return rearrange(factors["templates"], "b f r s -> b (r s) f")
 
     def gains(self, factors: Factors) -> Tensor:
-        return (self._weights(factors) * factors["activations"][:, :, None]).flatten(1, 2)
+        u = factors["activations"][:, :, None]
+        if "_soft" in factors:  # While annealing, every state has a share of each frame.
+            return (factors["_soft"] * u).flatten(1, 2)
+        silent = torch.zeros_like(u).expand(-1, -1, int(self.states), -1)
+        return silent.scatter(2, factors["states"][:, :, None], u).flatten(1, 2)
+
+    def fold(self, sums: Tensor, factors: Factors, data: Tiles) -> Tensor:
+        path, sums = factors["states"][:, :, None], sums.unflatten(1, (-1, int(self.states)))
+        if "_soft" in factors:
+            return (sums * factors["_soft"]).sum(2)
+        return sums.expand(-1, -1, -1, path.shape[-1]).gather(2, path)[:, :, 0]
 
     def penalty(self, factors: Factors, data: Tiles) -> Tensor:
         if self._moves_are_free:
@@ -154,7 +160,21 @@ class MarkovNMF(LinearModel):
                 (Stage(self.anneal, frozen=given, checked=False, momentum=0, name="anneal"),),
                 usual.stop,
             )
-        return usual
+        atoms = self.n_components * self.sizes()["states"]
+        # On pooled frames a chain's moves would have other prices.
+        if not (self._moves_are_free and (bands := start.bands(4 * atoms))):
+            return usual
+        # A path that has settled keeps its states, so they are blurred to let it find better ones.
+        # Components are not blurred into each other: the cost would fall, but notes would mix.
+        stage, blur = (
+            partial(Stage, bands=bands, checked=False, keeps_zeros=False),
+            {"activations": 0.3, "templates": 0.9},
+        )
+        stages = (
+            stage(10, stride=start.stride(2 * atoms, most=2), starts=3, blur=blur),
+            stage(12, blur={"templates": 0.1}),
+        )
+        return Schedule(stages, Stop(0.1))
 
     def start(self, start: Start) -> Factors:
         """A short NMF, whose every template is then split into states along a first path."""
@@ -164,8 +184,10 @@ class MarkovNMF(LinearModel):
         plain, known = NMF(self.rank, beta=self.beta), start.given.get("templates")
         factors = fit_simpler(
             plain,
-            replace(start, may_pool=start.may_pool and start.frames >= 512),
-            0 if self.anneal else _NMF_STEPS,
+            replace(
+                start, may_pool=start.may_pool and start.frames >= LONG_FROM and not data.bands
+            ),
+            0 if self.anneal else _POOLED_NMF_STEPS if data.bands else _NMF_STEPS,
             templates=None if known is None else known.mean(-1),
             activations=start.given.get("activations"),
         )
@@ -201,19 +223,23 @@ class MarkovNMF(LinearModel):
         """The path with its best gains, and then the templates by the one rule."""
         if rule.stage == "anneal":
             return self._annealing_step(factors, data, rule)
-        # A path changes little once it has formed, and costs the most to find.
-        rests = rule.fast and rule.iteration >= _FORMING_STEPS and rule.iteration % _PATH_EVERY
+        # The path costs the most to find, and changes little once it has formed.
+        forming = not self._moves_are_free and rule.iteration < _FORMING_STEPS
+        rests = rule.fast and not forming and rule.iteration % (2 if rule.stage else 4)
         if rule.learns("states") and not rests:
             factors = factors | self._best_path(factors, data, rule, regain=True)
+            factors = self.updated_templates(factors, data, rule)
         else:
-            factors = self.updated_activations(factors, data, rule)
-        return self.updated_templates(factors, data, rule)
+            factors = self.updated_both(factors, data, rule)
+        return self._with_equal_states(factors) if rule.stage else factors
 
-    def updated_activations(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
-        occupancy, sums = self._weights(factors), data.gain_sums(*self.terms(factors, data))
-        folded = ((x.unflatten(1, occupancy.shape[1:3]) * occupancy).sum(2) for x in sums)
+    def _with_equal_states(self, factors: Factors) -> Factors:
+        """Every state's spectrum gets a mean of 1, so that gains compare between states."""
+        level = factors["templates"].mean(1, True) + TINY
+        scale = level[:, 0].gather(2, factors["states"])
         return factors | {
-            "activations": rule.update("activations", factors["activations"], *folded)
+            "templates": factors["templates"] / level,
+            "activations": factors["activations"] * scale,
         }
 
     def _best_path(self, factors: Factors, data: Tiles, rule: Rule, regain: bool) -> Factors:

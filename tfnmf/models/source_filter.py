@@ -2,8 +2,9 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import ClassVar, Self
 
 import torch
@@ -15,6 +16,7 @@ from tfnmf.engine.equations import check_sizes
 from tfnmf.engine.preset import Preset
 from tfnmf.engine.result import Fit
 from tfnmf.engine.rule import Factors, Rule, overlay
+from tfnmf.engine.schedule import Schedule, Stage, Stop
 from tfnmf.engine.settings import one_of, store, whole_number
 from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles
@@ -42,11 +44,6 @@ class ExcitationFilterModel(LinearModel):
     split: str = field(default="filter", kw_only=True)
 
     extrapolated: ClassVar = ("excitations", "activations", "_filter_weights")
-    state_axes: ClassVar = {
-        "_filter_weights": ("filters", "filter_bands"),
-        "_filter_base": ("filters", "bins"),
-        "_ceiling": ("bins", "excitations"),
-    }
     preset: ClassVar = Preset(settings={"harmonic": True, "filter_bands": 24})
     result_type: ClassVar[type[Fit]] = SourceFilterFit
 
@@ -59,12 +56,20 @@ class ExcitationFilterModel(LinearModel):
             store(self, "filter_bands", whole_number("filter_bands", self.filter_bands, 2, 1024))
 
     @property
+    def state_axes(self) -> Mapping[str, tuple[str, ...]]:  # type: ignore[override]
+        return {
+            "_filter_weights": ("filters", "filter_bands" if self.filter_bands else "bins"),
+            "_filter_base": ("filters", "bins"),
+            "_ceiling": ("bins", "excitations"),
+        }
+
+    @property
     def n_components(self) -> int:
         return self.filters if self.split == "filter" else self.excitations
 
     @property
     def _grid(self) -> tuple[int, int, int]:
-        return self.excitations, self.filters, self.sizes().get("shifts", 1)
+        return self.excitations, self.filters, getattr(self, "shifts", 1)
 
     def n_parameters(self, bins: int, frames: int) -> int:
         spared = self.filters * (bins - (self.filter_bands or bins))
@@ -89,14 +94,17 @@ class ExcitationFilterModel(LinearModel):
     def _combs(self, start: Start) -> Tensor:
         """Harmonic starts for the excitations, [B, F, I]."""
 
-    def _bumps(self, bins: int, weights: Tensor) -> Tensor:
-        return bumps(bins, weights.shape[-1], getattr(self, "bins_per_octave", None), weights)
+    def _bumps(self, data: Tiles, weights: Tensor) -> Tensor:
+        """[bumps, F]."""
+        bins = data.bands.bins if data.bands else data.bins
+        rows = bumps(bins, weights.shape[-1], getattr(self, "bins_per_octave", None), weights)
+        return data.bands.pool(rows, 1, weighted=False) if data.bands else rows
 
-    def _with_filters(self, factors: Factors, rule: Rule) -> Factors:
+    def _with_filters(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
         """h = base·(weights·bumps). The base is the start, so any given filter is reachable."""
         gain = factors["_filter_weights"]
         if self.filter_bands:
-            gain = gain @ self._bumps(factors["filters"].shape[1], gain)
+            gain = gain @ self._bumps(data, gain)
         return factors | {"filters": rule.hold("filters", (factors["_filter_base"] * gain).mT)}
 
     def start(self, start: Start) -> Factors:
@@ -105,7 +113,7 @@ class ExcitationFilterModel(LinearModel):
         excitations = self._combs(start) if needs_combs else start.spectra(self.excitations)
         # Nearly flat filters, each with its own gentle colour so that they can part.
         colours = start.noise("filters", self.filters, self.filter_bands or 8) + 1
-        smooth = self._bumps(data.bins, colours)
+        smooth = self._bumps(data, colours)
         if self.filter_bands:
             base, weights = torch.ones_like(colours @ smooth), colours
         else:
@@ -121,7 +129,7 @@ class ExcitationFilterModel(LinearModel):
             "_filter_base": base,
             "_filter_weights": weights,
         }
-        return self.levelled(self._with_filters(factors, Rule(self.beta, start.fast)), start)
+        return self.levelled(self._with_filters(factors, data, Rule(self.beta, start.fast)), start)
 
     def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
         """g, e and h in turn, each by the one rule.
@@ -131,11 +139,19 @@ class ExcitationFilterModel(LinearModel):
             for e_i[k]:  Σ_jτ h_j[k+τ]·X[i,j,τ,k+τ]          for h_j[k]:  Σ_iτ e_i[k−τ]·X[i,j,τ,k]
         """
         if rule.learns("filters"):
-            factors = self._with_filters(factors, rule)  # The weights may have been extrapolated.
-        factors = self.updated_activations(factors, data, rule)
+            factors = self._with_filters(
+                factors, data, rule
+            )  # The weights may have been extrapolated.
+        # With many shifts the activations are bulky, and are updated a tile at a time instead.
+        joint = None
+        if self._grid[2] == 1 and self.takes_joint_steps(data, rule):
+            factors, joint = self.joint_update(factors, data, rule)
+        else:
+            factors = self.updated_activations(factors, data, rule)
 
         def sums() -> list[Tensor]:
-            return [x.unflatten(1, self._grid) for x in data.atom_sums(*self.terms(factors, data))]
+            found = joint or data.atom_sums(*self.terms(factors, data))
+            return [x.unflatten(1, self._grid) for x in found]
 
         before, X = self._moved_excitations(factors), None
         if rule.learns("excitations"):
@@ -155,11 +171,11 @@ class ExcitationFilterModel(LinearModel):
             )
             parts = [(x * y).sum((1, 3)) * factors["_filter_base"] for x, y in pairs]
             if self.filter_bands:
-                smooth = self._bumps(data.bins, weights)
+                smooth = self._bumps(data, weights)
                 parts = [part @ smooth.T for part in parts]
             learned = rule.update("_filter_weights", weights, *parts)
             learned = overlay(learned, weights[:, : rule.held("filters", 2)])
-            factors = self._with_filters(factors | {"_filter_weights": learned}, rule)
+            factors = self._with_filters(factors | {"_filter_weights": learned}, data, rule)
         return factors
 
     def finish(self, factors: Factors, rule: Rule) -> Factors:
@@ -186,6 +202,33 @@ class SourceFilterNMF(ExcitationFilterModel):
         "filters": ("bins", "filters"),
         "activations": ("excitations", "filters", "time"),
     }
+
+    def schedule(self, start: Start) -> Schedule:
+        """Pooled frames, on bands from the best of several starts and on all bins; then bands."""
+        atoms = self.excitations * self.filters
+        if not (bands := start.bands(4 * atoms)):
+            return super().schedule(start)
+        stride = start.stride(2 * atoms, most=4)
+        stage = partial(Stage, checked=False, keeps_zeros=False, age=8)
+        first = stage(
+            40,
+            bands=bands,
+            stride=stride,
+            starts=4,
+            momentum=0.9,
+            blur={"activations": 1, "excitations": 0.3},
+        )
+        # Combs are laid on all bins, and a blur would fill their gaps.
+        stages = (
+            stage(0) if self.harmonic else first,
+            stage(
+                40,
+                stride=stride,
+                blur={"activations": 0.3, "excitations": 0 if self.harmonic else 0.03},
+            ),
+            stage(30, bands=bands, blur={"activations": 0.03}),
+        )
+        return Schedule(stages, Stop(7e-3))
 
     def adapt(self, shape: Sequence[int], stft: STFT | None = None) -> Self:
         super().adapt(shape, stft)

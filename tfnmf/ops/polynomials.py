@@ -15,7 +15,7 @@ def roots(coefficients: Tensor) -> Tensor:
     order = c.shape[-1] - 1
     if order == 0 or c.numel() == 0:
         return coefficients.new_zeros((*c.shape[:-1], order), dtype=torch.complex128)
-    below = torch.eye(order - 1, order, dtype=c.dtype).expand(*c.shape[:-1], -1, -1)
+    below = torch.eye(order - 1, order, dtype=c.dtype, device="cpu").expand(*c.shape[:-1], -1, -1)
     companion = torch.cat([(-c[..., 1:] / c[..., :1])[..., None, :], below], -2)
     return torch.linalg.eigvals(companion).to(coefficients.device)
 

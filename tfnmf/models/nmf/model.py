@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -15,12 +15,11 @@ from tfnmf.engine.settings import real_number, store
 from tfnmf.engine.start import LONG_FROM, Start
 from tfnmf.engine.tiles import Tiles, uploaded
 from tfnmf.models.linear import LinearModel
-from tfnmf.models.nmf.shortcuts import hals_step, joint_step
+from tfnmf.models.nmf.hals import hals_step
 from tfnmf.ops.divergence import cost_bound
 from tfnmf.ops.penalties import penalty, penalty_parts
 
 _BANDS_A_COMPONENT, _FRAMES_A_COMPONENT = 4, 8  # that pooling leaves at least
-_MOST_STRIDE = 4
 _STEP_SIZES = (1.0, 0.5, 0.1)
 
 
@@ -35,7 +34,7 @@ class NMF(LinearModel):
         beta: the divergence: 2 is half the squared error, 1 Kullback-Leibler, 0 Itakura-Saito.
     """
 
-    rank: int | Literal["auto"] = 8
+    rank: int | str = 8
     continuity: float = field(default=0.0, kw_only=True)
     sparseness: float = field(default=0.0, kw_only=True)
 
@@ -71,11 +70,13 @@ class NMF(LinearModel):
                 return usual
             stage = Stage(40 if exact else 60, stride=8, blur={"activations": 0.3}, checked=False)
             return Schedule((stage,), usual.stop)
-        spare = start.frames // (_FRAMES_A_COMPONENT * self.n_components)
-        stride = min(1 << max(spare.bit_length() - 1, 0), _MOST_STRIDE)
+        stride = start.stride(_FRAMES_A_COMPONENT * self.n_components, most=4)
         # Exact steps get further. Equal-width bands give more rows, so they take fewer steps.
         steps = (40, 6, 1) if exact else (40, 12, 4) if bands.even else (70, 15, 4)
-        blur, quick = 0.01 if exact else 0.1, partial(Stage, checked=False, age=3 if exact else 8)
+        blur, quick = (
+            0.01 if exact else 0.1,
+            partial(Stage, checked=False, keeps_zeros=False, age=3 if exact else 8),
+        )
         stages = (
             quick(steps[0], bands=bands, stride=stride, blur={"activations": blur}),
             quick(steps[1], bands=bands, blur={"templates": blur / 3}),
@@ -85,11 +86,14 @@ class NMF(LinearModel):
         return Schedule(stages, usual.stop if self.penalised else Stop(0.05, first_check=3))
 
     def start(self, start: Start) -> Factors:
-        if not (start.data.bands and start.may_pool):
+        if not start.may_pool or start.unrolled or start.data.masked:
             return self._start_by_method(start)
         # NNDSVD finds lower minima. Further restarts are random, so that they differ.
-        fill = 0.02 if start.data.quadratic else 0.3
-        templates, activations = start.nndsvd(self.n_components, fill, rotations=6)
+        if start.data.bands:  # A rough one will do, and more fill keeps more components alive.
+            fill = 0.02 if start.data.quadratic else 0.3
+            templates, activations = start.nndsvd(self.n_components, fill, rotations=6)
+        else:
+            templates, activations = start.nndsvd(self.n_components)
         factors = {"templates": templates, "activations": activations}
         if not any(start.restarts):
             return factors
@@ -109,16 +113,12 @@ class NMF(LinearModel):
         """h ← h·(Wᵀ·N / Wᵀ·D)^γ, then w ← w·(N·Hᵀ / D·Hᵀ)^γ."""
         # The penalties' weights are meant for the whole data, so the warm-up goes without.
         penalised = self.penalised and not rule.stage
-        if rule.fast and not penalised:
-            if data.quadratic:
-                return factors | hals_step(factors, data, rule)
-            if self.beta == 1 and not rule.frozen:
-                return factors | joint_step(factors, data, rule)
         if penalised and rule.learns("activations"):
             factors = factors | {"activations": self._penalised_update(factors, data, rule)}
-        else:
-            factors = self.updated_activations(factors, data, rule)
-        return self.updated_templates(factors, data, rule)
+            return self.updated_templates(factors, data, rule)
+        if rule.fast and data.quadratic:
+            return factors | hals_step(factors, data, rule)
+        return self.updated_both(factors, data, rule)
 
     def penalty(self, factors: Factors, data: Tiles) -> Tensor:
         if not self.penalised:

@@ -1,6 +1,4 @@
-"""Faster steps for plain NMF under the two divergences that allow them."""
-
-from dataclasses import replace
+"""Exact steps for plain NMF under the squared error."""
 
 import torch
 from torch import Tensor
@@ -9,7 +7,7 @@ from tfnmf.engine.rule import TINY, Factors, Rule
 from tfnmf.engine.tiles import Tiles
 
 
-def _sweep_rows(rows: Tensor, gram: Tensor, target: Tensor, floor: Tensor, first: int) -> Tensor:
+def sweep_rows(rows: Tensor, gram: Tensor, target: Tensor, floor: Tensor, first: int) -> Tensor:
     """Lower ½·tr(Xᵀ·gram·X) − tr(Xᵀ·target) by solving for each row of X in turn.
 
     rows (X), target: [B, K, n]; gram: [B, K, K]. Zeros, and rows before `first`, stay.
@@ -36,29 +34,11 @@ def hals_step(factors: Factors, data: Tiles, rule: Rule) -> Factors:
     """β = 2: exact steps for each row of H and then of W (HALS, Cichocki and Phan, 2009)."""
     W, H = factors["templates"].mT, factors["activations"]
     if rule.learns("activations"):
-        H = _sweep_rows(
+        H = sweep_rows(
             H, W @ W.mT, data.project(W), rule.floor("activations", H), rule.held("activations")
         )
     if rule.learns("templates"):
-        W = _sweep_rows(
+        W = sweep_rows(
             W, H @ H.mT, data.accumulate(H), rule.floor("templates", W), rule.held("templates", 2)
         )
     return {"templates": W.mT, "activations": H}
-
-
-def joint_step(factors: Factors, data: Tiles, rule: Rule) -> Factors:
-    """β = 1: both factors from one N = V/L (Marmin, Goulart and Févotte, 2023).
-
-        H' = H·(Wᵀ·N)/(Wᵀ·1)        W' = W·(N·Hᵀ)/(1·H'ᵀ)
-
-    It is an expectation-maximisation step, so the cost cannot rise.
-    """
-    W, H = factors["templates"].mT, factors["activations"]
-    for_gains, for_atoms = data.joint_sums(W, H)
-    seen = replace(data, values=data.masks) if data.masked else None  # type: ignore[arg-type]
-    H = rule.update("activations", H, for_gains, seen.project(W) if seen else W.sum(-1, True))
-    exposure = seen.accumulate(H) if seen else H.sum(-1, True)
-    return {
-        "templates": rule.update("templates", W.mT, for_atoms.mT, exposure.mT),
-        "activations": H,
-    }
