@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tfnmf.evaluation.intervals import estimate, paired_difference
+from tfnmf.evaluation.intervals import Sample, estimate, paired_difference
 
 
 def samples_of(scores):
     """From [tracks, sources, seeds]."""
     return {
-        str(track): [(str(source), x) for source, seeds in enumerate(sources) for x in seeds]
+        str(track): [Sample(str(source), x) for source, seeds in enumerate(sources) for x in seeds]
         for track, sources in enumerate(scores)
     }
 
@@ -42,9 +42,16 @@ def test_a_difference_is_paired_on_the_tracks_that_both_have():
     assert (found.low, found.high) == pytest.approx(tuple(expected), abs=0.03)
 
 
+def test_pooled_scores_are_weighted_within_each_source():
+    first = [Sample("kick", 1, 90), Sample("snare", 0.5, 10), Sample("tom", 0, 0)]
+    found = estimate({"a": first, "b": [Sample("kick", 0, 10)]}, "pooled")
+    assert found.value == pytest.approx((0.9 + 0.5 + 0) / 3)
+    assert found.margin > 0
+
+
 def test_medians_are_taken_by_source_and_one_track_has_no_interval():
     scores = np.array([[1, 10], [2, 20], [900, 30]])[..., None]
-    assert estimate(samples_of(scores), medians=True).value == 11
+    assert estimate(samples_of(scores), "median").value == 11
     assert estimate(samples_of(scores[:1])).value == 5.5
     assert math.isnan(estimate(samples_of(scores[:1])).margin)
-    assert math.isnan(paired_difference({"a": [("", 1)]}, {"b": [("", 2)]}).value)
+    assert math.isnan(paired_difference({"a": [Sample("", 1)]}, {"b": [Sample("", 2)]}).value)

@@ -6,8 +6,7 @@ Whole tracks are resampled, since a track's sources and seeds are not independen
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from statistics import fmean
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -15,8 +14,20 @@ CONFIDENCE = 0.95
 _RESAMPLES = 4000
 _VALUES_AT_ONCE = 2**22
 
-Samples = Mapping[str, Sequence[tuple[str, float]]]
-"""For each track, pairs of a source's name and its score. A source comes once for each seed."""
+
+class Sample(NamedTuple):
+    """One source's score in one track, with one seed."""
+
+    source: str
+    score: float
+    weight: float = 1.0
+
+
+Samples = Mapping[str, Sequence[Sample]]
+"""By track."""
+
+Average = Literal["mean", "median", "pooled"]
+"""The mean of all scores; or the mean over the sources of each one's median, or weighted mean."""
 
 _Statistic = Callable[[np.ndarray], np.ndarray]
 """From the numbers of some tracks [..., n] to their score [...]."""
@@ -37,31 +48,37 @@ class Estimate(NamedTuple):
         return self.value + self.margin
 
 
-def estimate(samples: Samples, *, medians: bool = False) -> Estimate:
-    """The mean of all scores or, with `medians`, the mean of each source's median."""
-    return _bootstrap(_statistic(samples, list(samples), medians), len(samples))
+def estimate(samples: Samples, average: Average = "mean") -> Estimate:
+    return _bootstrap(_statistic(samples, list(samples), average), len(samples))
 
 
-def paired_difference(ours: Samples, theirs: Samples, *, medians: bool = False) -> Estimate:
+def paired_difference(ours: Samples, theirs: Samples, average: Average = "mean") -> Estimate:
     """Our score less theirs, on the tracks that both have."""
     tracks = [track for track in ours if track in theirs]
-    first, second = (_statistic(samples, tracks, medians) for samples in (ours, theirs))
+    first, second = (_statistic(samples, tracks, average) for samples in (ours, theirs))
     return _bootstrap(lambda drawn: first(drawn) - second(drawn), len(tracks))
 
 
-def _statistic(samples: Samples, tracks: Sequence[str], medians: bool) -> _Statistic:
-    if not medians:
-        sums = np.array([sum(score for _, score in samples[track]) for track in tracks])
-        counts = np.array([len(samples[track]) for track in tracks])
-        return lambda drawn: sums[drawn].sum(-1) / counts[drawn].sum(-1)
-    sources = sorted({source for track in tracks for source, _ in samples[track]})
-    table = np.array(
-        [
-            [fmean([x for name, x in samples[t] if name == source] or [math.nan]) for t in tracks]
-            for source in sources
-        ]
-    )
-    return lambda drawn: np.nanmean([np.nanmedian(row[drawn], -1) for row in table], 0)
+def _statistic(samples: Samples, tracks: Sequence[str], average: Average) -> _Statistic:
+    totals: dict[str, np.ndarray] = {}  # for each source: its sum, weight and count in each track
+    for number, track in enumerate(tracks):
+        for source, score, weight in samples[track]:
+            name = "" if average == "mean" else source
+            if name not in totals:
+                totals[name] = np.zeros((3, len(tracks)))
+            totals[name][:, number] += weight * score, weight, 1
+
+    def of_source(sums: np.ndarray, weights: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        if average == "median":
+            return np.nanmedian(sums / weights, -1)
+        return np.where(counts.any(-1), sums.sum(-1) / weights.sum(-1).clip(1e-300), np.nan)
+
+    def statistic(drawn: np.ndarray) -> np.ndarray:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # A draw may miss a rare source.
+            return np.nanmean([of_source(*own[:, drawn]) for own in totals.values()], 0)
+
+    return statistic
 
 
 def _bootstrap(statistic: _Statistic, tracks: int) -> Estimate:
@@ -75,16 +92,14 @@ def _bootstrap(statistic: _Statistic, tracks: int) -> Estimate:
     every = np.arange(tracks)
     if tracks < 2:
         return Estimate(float(statistic(every)) if tracks else math.nan, math.nan)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "All-NaN slice")  # A draw may miss a rare source.
-        error = stats.bootstrap(
-            (every,),
-            lambda drawn, axis: statistic(drawn.astype(int)),
-            n_resamples=_RESAMPLES,
-            batch=max(1, _VALUES_AT_ONCE // tracks),
-            method="percentile",
-            rng=0,
-        ).standard_error
+    error = stats.bootstrap(
+        (every,),
+        lambda drawn, axis: statistic(drawn.astype(int)),
+        n_resamples=_RESAMPLES,
+        batch=max(1, _VALUES_AT_ONCE // tracks),
+        method="percentile",
+        rng=0,
+    ).standard_error
     unbiased = error * math.sqrt(tracks / (tracks - 1))
     quantile = stats.t.ppf((1 + CONFIDENCE) / 2, tracks - 1)
     return Estimate(float(statistic(every)), float(quantile * unbiased))

@@ -9,7 +9,14 @@ from statistics import fmean
 from tfnmf.cli.call import Outcome
 from tfnmf.cli.sweeps.measures import EXPENSES, split_name
 from tfnmf.cli.sweeps.results import JobResult, differing_keys, keys_of
-from tfnmf.evaluation.intervals import Estimate, Samples, estimate, paired_difference
+from tfnmf.evaluation.intervals import (
+    Average,
+    Estimate,
+    Sample,
+    Samples,
+    estimate,
+    paired_difference,
+)
 from tfnmf.evaluation.tables import MEDIANS
 
 SEED = "fit.seed"
@@ -35,17 +42,19 @@ class Configuration:
     @cached_property
     def samples(self) -> Samples:
         grouping, measure = split_name(self.outcome.rank_by)
-        samples: dict[str, list[tuple[str, float]]] = {}
+        samples: dict[str, list[Sample]] = {}
+        by_source = grouping or self._average == "pooled"
         for job in self.jobs:
             # A track's own values, such as its cost, stand in each of its rows and count once.
-            scores = {
-                (row["track"], row["source"] if grouping else ""): row.get(measure)
+            rows = {
+                (row["track"], row["source"] if by_source else ""): row
                 for row in job.outcome.rows
                 if not grouping or row["grouping"] == grouping
             }
-            for (track, source), score in scores.items():
-                if score is not None and math.isfinite(score):
-                    samples.setdefault(track, []).append((source, score))
+            for (track, source), row in rows.items():
+                if (score := row.get(measure)) is not None and math.isfinite(score):
+                    sample = Sample(source, score, row.get(f"{measure}_weight", 1))
+                    samples.setdefault(track, []).append(sample)
         return samples
 
     @property
@@ -54,7 +63,7 @@ class Configuration:
 
     @cached_property
     def score(self) -> Estimate:
-        margin = estimate(self.samples, medians=self._by_medians).margin
+        margin = estimate(self.samples, self._average).margin
         return Estimate(self.mean(self.outcome.rank_by), margin)
 
     @property
@@ -68,7 +77,7 @@ class Configuration:
         best = self.best or self
         if not self.samples:
             return Estimate(self.score.value - best.score.value, math.nan)
-        return paired_difference(self.samples, best.samples, medians=self._by_medians)
+        return paired_difference(self.samples, best.samples, self._average)
 
     @property
     def is_tied(self) -> bool:
@@ -76,8 +85,12 @@ class Configuration:
         return self.best is not None and self.difference.low <= 0 <= self.difference.high
 
     @property
-    def _by_medians(self) -> bool:
-        return split_name(self.outcome.rank_by)[1] in MEDIANS
+    def _average(self) -> Average:
+        """How the job made its score of its rows. One that pools counts gives their weights."""
+        measure = split_name(self.outcome.rank_by)[1]
+        if any(f"{measure}_weight" in row for row in self.outcome.rows[:1]):
+            return "pooled"
+        return "median" if measure in MEDIANS else "mean"
 
 
 def rankings(jobs: Sequence[JobResult]) -> list[list[Configuration]]:
