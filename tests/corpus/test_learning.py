@@ -1,3 +1,8 @@
+import os
+import signal
+import sys
+from pathlib import Path
+
 import pytest
 import torch
 
@@ -84,3 +89,48 @@ def test_a_run_that_was_cut_short_ends_as_a_whole_one(
     torch.testing.assert_close(resumed.factors["templates"], whole.factors["templates"])
     torch.testing.assert_close(resumed.history, whole.history)
     assert not list(out.iterdir())
+
+
+def test_a_short_corpus_is_fitted_whole(tmp_path, monkeypatch):
+    for number in range(3):
+        write(tmp_path / f"{number}.wav", 1, number, pitches=(300 + 200 * number, 2000))
+    V = everything(tmp_path)
+    monkeypatch.delattr(DictionaryLearner, "update")
+    dictionary = learn(tmp_path, NMF(4), stft=SMALL)
+    assert dictionary.frames == 0
+    fit = NMF(4).fit(V, fixed=dictionary.dictionary)
+    assert fit.cost < 1.03 * NMF(4).fit(V, restarts=3).cost
+    assert float(dictionary.cost) == pytest.approx(float(fit.cost) / V.shape[1], rel=0.05)
+
+
+@pytest.mark.parametrize("passes", [None, 2])
+def test_a_dictionary_stores_what_transposing_needs(tmp_path, passes):
+    write(tmp_path / "notes.wav", 2)
+    mean = everything(tmp_path).mean(1)
+    learn(tmp_path, NMF(2), stft=SMALL, passes=passes).save(tmp_path / "d.safetensors")
+    extras = tfnmf.load(tmp_path / "d.safetensors").extras
+    torch.testing.assert_close(extras["mean_spectrum"], mean / mean.sum())
+    assert extras["pitched"]
+    assert 0.4 < extras["monophony"] <= 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs SIGTERM and /proc")
+def test_sigterm_saves_a_checkpoint_which_is_read_into_memory(music, out, monkeypatch):
+    update, raised, mapped = DictionaryLearner.update, [], []
+
+    def stop_at_the_third(learner, V):
+        mapped.append(str(out) in Path("/proc/self/maps").read_text())
+        if len(learner._costs) == 2 and not raised:
+            os.kill(os.getpid(), signal.SIGTERM)
+        update(learner, V)
+
+    monkeypatch.setattr(DictionaryLearner, "update", stop_at_the_third)
+    monkeypatch.setattr(signal, "raise_signal", raised.append)  # or it would end the tests
+    options = {"stft": SMALL, "passes": 1, "batch_frames": 60, "checkpoint": out}
+    with pytest.raises(KeyboardInterrupt):
+        learn(music, NMF(2), **options)
+    assert raised == [signal.SIGTERM]
+    assert len(list(out.iterdir())) == 1
+    mapped.clear()
+    history = learn(music, NMF(2), **options).history
+    assert mapped == [False] * (len(history) - 2)

@@ -1,5 +1,7 @@
 """Learning one dictionary from more frames than fit in memory."""
 
+from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -53,22 +55,38 @@ class DictionaryLearner:
 
     Call `update` with each mini-batch of frames, in random order and over one or more passes,
     and then `result`.
+
+    Args:
+        fixed: as in `Model.fit`.
+        memory: for an endless input: it forgets as if only so many mini-batches had come.
     """
 
-    def __init__(self, model: Model, *, stft: STFT | None = None, seed: int = 0) -> None:
+    def __init__(
+        self,
+        model: Model,
+        *,
+        stft: STFT | None = None,
+        seed: int = 0,
+        fixed: Mapping[str, Tensor] | None = None,
+        memory: int | None = None,
+    ) -> None:
         if auto_sizes(model):
             raise InputError("learning a dictionary needs a fixed size: replace 'auto' by a number")
         self._model, self._stft, self._options = model, stft, Options(seed=seed)
         self._factors: Factors = {}
         self._sums: Sums = {}
-        self._costs: list[Tensor] = []
+        self._fixed = fixed
+        self._costs: deque[Tensor] = deque(maxlen=memory)
         self._first_scale = 0.0
 
-    def update(self, V: Any) -> None:
-        """Learn from the frames V [F, T]."""
+    def update(self, V: Any, fitted: Factors | None = None) -> None:
+        """Learn from the frames V [F, T].
+
+        fitted: all factors for these frames, if the caller has fitted their activations already.
+        """
         model = self._model
         dictionary = {name: v[0] for name, v in self._shared.items() if name in model.axes}
-        batch = with_given(model, as_batch(model, V), dictionary, None)
+        batch = with_given(model, as_batch(model, V), fitted or dictionary, self._fixed)
         if batch.lead:
             raise InputError(f"a mini-batch is one matrix [bins, frames], got {list(V.shape)}")
         check_values(model, batch)
@@ -80,16 +98,19 @@ class DictionaryLearner:
             self._first_scale = self._first_scale or scale
             warm = begin(model, data, batch, self._options, [0])
             factors, rule = warm.factors, warm.rule
-            if self._shared:
+            if self._shared and not fitted:
                 factors |= self._shared
                 rule = replace(rule, frozen=frozenset(self._shared))
-            steps = _ACTIVATION_STEPS if self._shared else _FIRST_FIT
-            factors = descend(model, data, factors, rule, steps).factors
+            if not fitted:
+                steps = _ACTIVATION_STEPS if self._shared else _FIRST_FIT
+                factors = descend(model, data, factors, rule, steps).factors
 
             kept = (1 - 1 / (len(self._costs) + 1)) ** _FORGETTING
             online = _RememberingRule(
                 model.beta,
                 fast=model.beta != 2,  # Exact least-squares steps would bypass the sums.
+                fixed=rule.fixed,
+                frozen=warm.rule.frozen,
                 weight=(scale / self._first_scale) ** model.beta,
                 past={name: (kept * a, kept * b) for name, (a, b) in self._sums.items()},
             ).floored_for(factors)
@@ -116,7 +137,7 @@ class DictionaryLearner:
         numbers = torch.tensor(
             [self._options.seed, self._first_scale], dtype=torch.float64, device="cpu"
         )
-        state = {"numbers": numbers, "costs": torch.stack(self._costs)}
+        state = {"numbers": numbers, "costs": torch.stack([*self._costs])}
         state |= {f"factor.{name}": value for name, value in self._factors.items()}
         for name, (above, below) in self._sums.items():
             state |= {f"above.{name}": above, f"below.{name}": below}
@@ -130,7 +151,7 @@ class DictionaryLearner:
         (seed, first_scale), factors = state["numbers"].tolist(), named("factor")
         model = model.adapt((stft.bins, factors["activations"].shape[-1]), stft)
         learner = cls(model, stft=stft, seed=int(seed))
-        learner._factors, learner._costs = factors, list(state["costs"])
+        learner._factors, learner._costs = factors, deque(state["costs"])
         learner._sums = {name: (x, named("below")[name]) for name, x in named("above").items()}
         learner._first_scale = first_scale
         return learner
@@ -145,6 +166,24 @@ class DictionaryLearner:
             name: crop_frames(model, name, done[name][0], slice(0)).contiguous()
             for name in model.axes
         }
-        history = torch.stack(self._costs)
+        history = torch.stack([*self._costs])
         count = torch.tensor(len(history), device=history.device)
         return model.result_type(model, factors, history[-1], history, count, count * 0, self._stft)
+
+
+def links_frames(model: Model) -> bool:
+    """Whether, even with its dictionary fixed, the fit of a frame may depend on other frames."""
+    is_penalised = getattr(model, "penalised", type(model).penalty is not Model.penalty)
+    has_path = "integer" in model.domains.values() or hasattr(model, "smoothing_ms")
+    return bool(model.memory or has_path or is_penalised)
+
+
+def without_frames(fit: Fit) -> Fit:
+    """One item's fit as a dictionary, whose `history` is its cost a frame."""
+    factors = {
+        name: crop_frames(fit.model, name, value, slice(0)).clone()
+        for name, value in fit.factors.items()
+    }
+    cost, one = fit.cost / fit.lengths, torch.ones_like(fit.n_iter)
+    records: dict[str, Any] = {"history": cost[None], "n_iter": one, "lengths": one * 0}
+    return replace(fit, factors=factors, cost=cost, **records)

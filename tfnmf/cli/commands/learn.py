@@ -17,7 +17,9 @@ def make_job(call: Call) -> Learn:
         raise InputError(
             f"{unused[0]} does not apply to `tfnmf learn`; more learn.passes fit closer"
         )
-    own = call.settings["learn"] | call.pick("device", "root", "start", "duration")
+    own = call.settings["learn"] | call.pick(
+        "device", "root", "start", "duration", "channels", "join"
+    )
     checkpoint = call.output.parent / f".{call.output.name}.checkpoints"
     job = Learn(request_of(call), call.inputs, checkpoint=checkpoint, **own)
     check_all_apply(call, job.plan)

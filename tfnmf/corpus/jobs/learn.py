@@ -8,15 +8,15 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
 import torch
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
+from safetensors import SafetensorError
+from safetensors.torch import load, save
 from torch import Tensor
 
 from tfnmf import __version__
@@ -27,6 +27,8 @@ from tfnmf.corpus.frames import FrameStream
 from tfnmf.corpus.progress import Progress
 from tfnmf.corpus.results import Row, Summary, duration
 from tfnmf.engine import DictionaryLearner, Fit, Model
+from tfnmf.engine.equations import auto_sizes
+from tfnmf.engine.online import links_frames, without_frames
 from tfnmf.engine.settings import whole_number
 from tfnmf.errors import InputError
 from tfnmf.files import atomic_path, digest
@@ -35,11 +37,16 @@ from tfnmf.runners.devices import CPU, Devices, working_devices
 from tfnmf.runners.memory import usable_memory
 from tfnmf.separation.plan import Plan, resolve
 from tfnmf.separation.request import Request
+from tfnmf.separation.transposition import suits, traits
+from tfnmf.signals import sigterm_as_interrupt
 
 # Frames are shuffled in chunks, which are longer for models that look at their neighbours.
-_CHUNK_FRAMES, _TEMPORAL_CHUNK_FRAMES = 4, 32
+_CHUNK_FRAMES, _TEMPORAL_CHUNK_FRAMES, _PATH_CHUNK_FRAMES = 4, 32, 256
 # The first mini-batch decides the local minimum, so it is larger and is fitted several times.
 _FIRST_BATCHES, _STARTS = 4, 4
+# A corpus that small is fitted whole. With one start, some recordings cost 5% more.
+_WHOLE_STARTS = 2
+_TRAIT_STEPS = 20
 _POOL_BYTES = 2**29
 _LEAST_UPDATES = 40
 _CHECKPOINT_EVERY_SECONDS = 30.0
@@ -48,6 +55,8 @@ _CHECKPOINT_EVERY_SECONDS = 30.0
 @dataclass(frozen=True)
 class Learn:
     """Without `passes`, the corpus is read often enough for the request's `n_iter` mini-batches.
+
+    With neither, a corpus of a few mini-batches is fitted whole.
 
     checkpoint: a folder that holds the run's state until it has finished.
     """
@@ -61,6 +70,8 @@ class Learn:
     start: float = 0.0
     duration: float | None = None
     checkpoint: PathLike | None = None
+    channels: Sequence[int] | None = None
+    join: bool = False
 
     def __post_init__(self) -> None:
         whole_number("batch_frames", self.batch_frames, 1)
@@ -75,23 +86,29 @@ class Learn:
         own = {"passes": self.passes, "batch_frames": self.batch_frames}
         fit = dict.fromkeys(asdict(self.plan.options))  # The others play no part.
         fit |= {"n_iter": self._updates, "seed": self.plan.options.seed}
-        return {"fit": fit, "start": self.start, "duration": self.duration, "learn": own}
+        return {"fit": fit, **self._span, "learn": own}
+
+    @property
+    def _span(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("start", "duration", "channels", "join")}
 
     @property
     def _updates(self) -> int:
         return self.request.fit.get("n_iter") or _LEAST_UPDATES
 
-    def found(self, exclude: Sequence[PathLike]) -> tuple[Self, list[Source]]:
-        span: dict[str, Any] = {"start": self.start, "duration": self.duration}
-        return self, find_inputs(self.inputs, exclude=exclude, root=self.root, **span)
+    def found(self, exclude: Sequence[PathLike]) -> tuple[Self, Sequence[Source]]:
+        return self, find_inputs(self.inputs, exclude=exclude, root=self.root, **self._span)
 
     def measure(self, source: Source) -> Item:
         file = source.open()
         seconds, stft = file.samples / file.sample_rate, self.plan.stft_at(file.sample_rate)
         return Item.of(source, self.plan, stft, seconds, file.channels)
 
+    @sigterm_as_interrupt()
     def run(self, progress: bool = False) -> tuple[Fit, Summary]:
-        began, sources, devices = time.monotonic(), self.found(())[1], working_devices(self.device)
+        began, devices = time.monotonic(), working_devices(self.device)
+        if auto_sizes(self.plan.model):
+            raise InputError("learning a dictionary needs a fixed size: replace 'auto' by a number")
         self.plan.stft_at(192_000)  # refuses settings that would fail every file
         rows: dict[str, Row] = {}
         with Progress(progress) as shown:
@@ -102,11 +119,13 @@ class Learn:
                 rows[row.key] = row
 
             items = []
-            for found in read_headers(sources, self.measure):
-                if isinstance(found, Item):
-                    items.append(found)
-                    found = Row.of(found.source, "ok", seconds=found.seconds)
-                record(found)
+            with shown.waiting("Reading the headers"):
+                sources = self.found(())[1]
+                for found in read_headers(sources, self.measure):
+                    if isinstance(found, Item):
+                        items.append(found)
+                        found = Row.of(found.source, "ok", seconds=found.seconds)
+                    record(found)
             if not items:
                 first = rows[sources[0].key]
                 raise InputError(f"there is nothing to learn from ({first.key}: {first.error})")
@@ -128,19 +147,24 @@ class Learn:
         assert stft.sample_rate
         frame_seconds = stft.hop / stft.sample_rate
         per_pass = max(1, round(seconds / frame_seconds / self.batch_frames))
-        passes = self.passes or math.ceil(self._updates / per_pass)
+        is_whole = per_pass <= _FIRST_BATCHES and not (
+            self.passes or self.request.fit.get("n_iter")
+        )
+        passes = 1 if is_whole else self.passes or math.ceil(self._updates / per_pass)
 
         device = devices.best
         model, seed, sources = self.plan.model, self.plan.options.seed, [x.source for x in items]
         settings = {"passes": passes, "frames": self.batch_frames, "version": __version__}
-        marks = [(x.key, x.start, x.duration, x.stamp()) for x in sources]
+        marks = [(x.key, x.start, x.duration, x.channels, x.stamp()) for x in sources]
         name = digest(self.plan.settings() | settings | {"files": marks})
         checkpoint = _Checkpoint(Path(self.checkpoint, name) if self.checkpoint else None)
         state, notes = checkpoint.read(device)
         room = min(_POOL_BYTES, usable_memory(CPU) // 2) // (4 * stft.bins)
         pool, done = notes.get("pool", max(self.batch_frames, room)), notes.get("done", 0)
         order = random.Random(seed)
-        stream = FrameStream(sources, stft, _chunk_frames(model), pool, order, record)
+        # A whole fit takes each file in one piece.
+        chunk = (_FIRST_BATCHES + 1) * self.batch_frames if is_whole else _chunk_frames(model)
+        stream = FrameStream(sources, stft, chunk, pool, order, record)
         stream.lengths, stream.skip = notes.get("lengths", {}), done
         shown.say(
             f"Learning {model.name} from {len(items)} file{'s' * (len(items) != 1)} "
@@ -163,13 +187,16 @@ class Learn:
 
         def keep() -> None:
             notes = {"done": done, "pool": pool, "lengths": dict(stream.lengths)}
-            checkpoint.write(learner.state(), notes)
+            checkpoint.write(learner.state() | {"sample": sample}, notes)
 
         batches = upload_and_count()
+        if is_whole:
+            return _fit_whole(model, stft, seed, _join_sounding(batches)).to("cpu")
         if state:
-            learner = DictionaryLearner.restored(model, stft, state)
+            learner, sample = DictionaryLearner.restored(model, stft, state), state["sample"]
         else:
-            learner = _best_start(model, stft, seed, batches, min(_FIRST_BATCHES, per_pass))
+            first = _join_sounding(batches, min(_FIRST_BATCHES, per_pass))
+            learner, sample = _best_start(model, stft, seed, first), first[:, : self.batch_frames]
         done, kept = given, time.monotonic()
         try:
             for V in batches:
@@ -182,7 +209,7 @@ class Learn:
             with suppress(Exception):  # a broken device or a full disk may be what stopped it
                 keep()
             raise
-        fit = learner.result().to("cpu")
+        fit = _with_traits(learner.result(), sample).to("cpu")
         checkpoint.remove()
         return fit
 
@@ -196,16 +223,19 @@ class _Checkpoint:
     def read(self, device: torch.device) -> tuple[dict[str, Tensor], dict[str, Any]]:
         with suppress(OSError, SafetensorError, KeyError, ValueError):  # then it starts afresh
             if self.path:
-                with safe_open(self.path, "pt") as file:
-                    names, notes = file.keys(), json.loads(file.metadata()["notes"])
-                    return {name: file.get_tensor(name).to(device) for name in names}, notes
+                # Read whole, since Windows cannot replace or remove a file that is mapped.
+                state = load(self.path.read_bytes())
+                notes = json.loads(state.pop("notes").numpy().tobytes())
+                return {name: value.to(device) for name, value in state.items()}, notes
         return {}, {}
 
     def write(self, state: dict[str, Tensor], notes: dict[str, Any]) -> None:
         if self.path:
             tensors = {name: value.cpu().contiguous().clone() for name, value in state.items()}
+            text = bytearray(json.dumps(notes).encode())
+            tensors["notes"] = torch.frombuffer(text, dtype=torch.uint8)
             with atomic_path(self.path) as partial:
-                partial.write_bytes(save(tensors, {"notes": json.dumps(notes)}))
+                partial.write_bytes(save(tensors))
 
     def remove(self) -> None:
         if self.path:
@@ -213,23 +243,38 @@ class _Checkpoint:
 
 
 def _chunk_frames(model: Model) -> int:
-    temporal = (
-        model.memory or "integer" in model.domains.values() or getattr(model, "continuity", 0)
-    )
-    return max(_TEMPORAL_CHUNK_FRAMES, 16 * model.memory) if temporal else _CHUNK_FRAMES
+    if hasattr(model, "smoothing_ms"):  # It follows a path through seconds of sound.
+        return _PATH_CHUNK_FRAMES
+    return max(_TEMPORAL_CHUNK_FRAMES, 16 * model.memory) if links_frames(model) else _CHUNK_FRAMES
 
 
-def _best_start(
-    model: Model, stft: STFT, seed: int, batches: Iterator[Tensor], count: int
-) -> DictionaryLearner:
-    """The best of several learners, on the first `count` mini-batches that are not silent."""
-    learners = [
-        DictionaryLearner(model, stft=stft, seed=_STARTS * seed + n) for n in range(_STARTS)
-    ]
+def _join_sounding(batches: Iterator[Tensor], count: int | None = None) -> Tensor:
+    """The first `count` mini-batches that are not silent, as one."""
     first = list(islice((V for V in batches if V.any()), count))
     if not first:
         raise InputError("there is nothing to learn from: the input is silent or unreadable")
-    V = torch.cat(first, -1)
+    return first[0] if len(first) == 1 else torch.cat(first, -1)
+
+
+def _fit_whole(model: Model, stft: STFT, seed: int, V: Tensor) -> Fit:
+    options: dict[str, Any] = {**model.preset.options, "seed": seed, "restarts": _WHOLE_STARTS}
+    fit = model.fit(V, stft=stft, **options)
+    return replace(without_frames(fit), extras=traits(V, fit))
+
+
+def _with_traits(dictionary: Fit, sample: Tensor) -> Fit:
+    model, stft = dictionary.model, dictionary.stft
+    if not suits(model, stft):
+        return dictionary
+    fit = model.fit(sample, fixed=dictionary.dictionary, n_iter=_TRAIT_STEPS, stft=stft)
+    return replace(dictionary, extras=traits(sample, fit))
+
+
+def _best_start(model: Model, stft: STFT, seed: int, V: Tensor) -> DictionaryLearner:
+    """The best of several learners, after their first mini-batch."""
+    learners = [
+        DictionaryLearner(model, stft=stft, seed=_STARTS * seed + n) for n in range(_STARTS)
+    ]
     for learner in learners:
         learner.update(V)
     return min(learners, key=lambda learner: float(learner.result().cost))
