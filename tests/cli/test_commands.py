@@ -317,7 +317,7 @@ def test_a_dictionary_refuses_what_contradicts_it(tfnmf, duet, word, message):
             ("runner.memory=lots", "4GB"),
             ("sources=9 model.rank=4", "raise its rank"),
             ("free=2", "dictionary"),
-            ("dictionary=song.wav", "song.wav is damaged, or is not a factor file"),
+            ("dictionary=none.wav", "no such factor file or recording"),
         ]
     ],
 )

@@ -26,7 +26,7 @@ ASKING = {
     "dictionaries": ["dictionary=known.safetensors", "free=1"],
     "score": ["score=notes.csv"],
 }
-OF_A_ROUTE = {"fastmnmf"}
+OF_A_ROUTE = {"fastmnmf", "transposed"}
 
 
 @pytest.fixture(autouse=True)

@@ -29,8 +29,8 @@ CASES = {
 }
 data = example
 
-# FastMNMF fits several channels' complex spectra, and has tests of its own.
-SPECTROGRAM_MODELS = [name for name in MODELS if name != "fastmnmf"]
+# FastMNMF fits complex spectra, and TransposedNMF is for dictionaries. Both have their own tests.
+SPECTROGRAM_MODELS = [name for name in MODELS if name not in ("fastmnmf", "transposed")]
 
 
 def at_beta(model, beta):

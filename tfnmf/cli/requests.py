@@ -6,14 +6,13 @@ from typing import Any
 
 from tfnmf.cli.call import Call
 from tfnmf.corpus.driver import Logistics
-from tfnmf.engine import Fit
 from tfnmf.errors import InputError
 from tfnmf.inputs import FACTORS_SUFFIX
-from tfnmf.models import load
 from tfnmf.music import read_score
 from tfnmf.runners.base import Runner
 from tfnmf.runners.cluster import RayRunner
 from tfnmf.runners.local import LocalRunner
+from tfnmf.separation.examples import is_factor_file, load_dictionaries
 from tfnmf.separation.framing import IN_MS
 from tfnmf.separation.plan import Plan
 from tfnmf.separation.request import Request
@@ -41,7 +40,14 @@ def request_of(call: Call, *, with_score: bool = True) -> Request:
             stems["score"] = read_score(call.paths["score"])
     model = call.settings["divergence"] | call.settings["model"]
     first = next(iter(files.values()), Request.dictionary_file)
-    return Request(model, _stft(call), call.settings["fit"], stems, first)
+    request = load_dictionaries(Request(model, _stft(call), call.settings["fit"], stems, first))
+    fit = next(iter(request.stems["dictionaries"].values())) if files else None
+    if fit and (fit.stft is None or fit.stft.sample_rate is None):
+        raise InputError(
+            f"{first} does not say which spectrogram it was learned from; "
+            "fit it with stft=STFT(..., sample_rate=...), or use `tfnmf learn`"
+        )
+    return request
 
 
 def _stft(call: Call) -> dict[str, Any]:
@@ -58,22 +64,16 @@ def _stft(call: Call) -> dict[str, Any]:
     return settings
 
 
-def _dictionaries(files: dict[str, str]) -> dict[str, Fit]:
-    fits: dict[str, Fit] = {}
+def _dictionaries(files: dict[str, str]) -> dict[str, str]:
+    """Each path by its stem's name."""
+    paths: dict[str, str] = {}
     for key, path in files.items():
-        name, fit = (
-            key.partition(".")[2] or Path(path).name.removesuffix(FACTORS_SUFFIX),
-            load(path),
-        )
-        if name in fits:
+        file = Path(path)
+        own = file.name.removesuffix(FACTORS_SUFFIX) if is_factor_file(file) else file.stem
+        if (name := key.partition(".")[2] or own) in paths:
             raise InputError("two dictionaries have the same name; use dictionary.NAME=FILE")
-        if not fits and (fit.stft is None or fit.stft.sample_rate is None):
-            raise InputError(
-                f"{path} does not say which spectrogram it was learned from; "
-                "fit it with stft=STFT(..., sample_rate=...), or use `tfnmf learn`"
-            )
-        fits[name] = fit
-    return fits
+        paths[name] = path
+    return paths
 
 
 def check_all_apply(call: Call, plan: Plan) -> None:

@@ -1,8 +1,8 @@
 """The corpus commands, from Python."""
 
-import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from tfnmf.audio import STFT
@@ -17,10 +17,10 @@ from tfnmf.corpus.jobs.transcribe import NoteRequest, Transcribe
 from tfnmf.corpus.results import Summary
 from tfnmf.engine import Fit, Model
 from tfnmf.inputs import Inputs, PathLike, absolute
-from tfnmf.models import load
 from tfnmf.runners.base import Runner
 from tfnmf.runners.local import LocalRunner
 from tfnmf.separation import Separator
+from tfnmf.separation.examples import load_dictionaries
 from tfnmf.separation.request import Request
 
 
@@ -49,7 +49,8 @@ def decompose(
         inputs: one or several files, folders, globs, lists of recordings or archives.
         model, stft: by default the output folder's, the dictionary's, or else those of the
             command line. Files are resampled if the STFT has a `sample_rate`.
-        dictionary: a fit or factor file whose spectra are held fixed, beside `free` learned ones.
+        dictionary: a fit, factor file or recording whose spectra are held fixed, beside `free`
+            learned ones.
         root: where the relative paths in a list start.
         join: the files, or those in each row of a list, are the channels of one recording.
         channels: which channels of each recording to use, counted from 0.
@@ -61,9 +62,8 @@ def decompose(
         progress: report on standard error.
         fit_options: n_iter, tol, seed, restarts, updates and compile, as in `Model.fit`.
     """
-    if isinstance(dictionary, str | os.PathLike):
-        dictionary = load(dictionary)
-    known = Separator(dictionaries={} if dictionary is None else {"given": dictionary}, free=free)
+    given: Any = {} if dictionary is None else {"given": dictionary}
+    known = Separator(dictionaries=given, free=free)
     span = {"root": root, "join": join, "channels": channels, **_span(start, duration, fit_options)}
     job = Decompose(Request.of(model, stft, known, fit_options), inputs, absolute(output), **span)
     return _run(job, runner, shard, overwrite, progress)
@@ -184,6 +184,8 @@ def learn(
     root: PathLike | None = None,
     start: float = 0.0,
     duration: float | None = None,
+    channels: Sequence[int] | None = None,
+    join: bool = False,
     checkpoint: PathLike | None = None,
     device: str = Learn.device,
     progress: bool = False,
@@ -191,11 +193,12 @@ def learn(
     """One dictionary for all inputs, as a fit of no frames. A bad file is left out with a warning.
 
     `passes` over the corpus are made in mini-batches of `batch_frames`. By default there are
-    as many as the dictionary needs to settle, and for a large corpus one. With a `checkpoint`
-    folder, the same call continues a run that was cut short.
+    as many as the dictionary needs to settle, and for a large corpus one; a small one is fitted
+    whole. With a `checkpoint` folder, the same call continues a run that was cut short.
     """
     request = Request.of(model, stft, None, {"seed": seed})
-    job = Learn(request, inputs, passes, batch_frames, device, root, start, duration, checkpoint)
+    span: Any = {"start": start, "duration": duration, "channels": channels, "join": join}
+    job = Learn(request, inputs, passes, batch_frames, device, root, checkpoint=checkpoint, **span)
     dictionary, summary = job.run(progress)
     for row in summary.rows:
         if row.error or row.warning:
@@ -213,4 +216,5 @@ def _run(
     job: Job, runner: Runner | None, shard: tuple[int, int], overwrite: bool, progress: bool
 ) -> Summary:
     how = Logistics(runner or LocalRunner(), shard, overwrite, progress)
+    job = replace(job, request=load_dictionaries(job.request))
     return run_job(job.with_folder_settings(overwrite), how)

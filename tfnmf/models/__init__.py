@@ -11,6 +11,7 @@ from tfnmf.models.registry import MODELS, check_registered, load, register
 from tfnmf.models.resonant import ResonantNMF
 from tfnmf.models.shifted import ShiftedNMF, ShiftedSourceFilterNMF
 from tfnmf.models.source_filter import SourceFilterNMF
+from tfnmf.models.transposed import TransposedNMF
 from tfnmf.models.vibrato import VibratoNMF
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "ShiftedNMF",
     "ShiftedSourceFilterNMF",
     "SourceFilterNMF",
+    "TransposedNMF",
     "VibratoNMF",
     "check_registered",
     "load",
@@ -43,5 +45,6 @@ _CLASSES: tuple[type[Model], ...] = (
     ConvolutiveNMF,
     LeadNMF,
     FastMNMF,
+    TransposedNMF,
 )
 MODELS.registered.update({model.name: model for model in _CLASSES})

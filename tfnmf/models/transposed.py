@@ -27,9 +27,13 @@ MAX_SEMITONES = 36
 OVERRELAXATION = 1.8
 """The power of a warm-up step's ratio. It halves the steps needed, and diverges from 2 up."""
 
-_STEPS = (2, 15, 3)  # of the warm-up: before the rule of one note, with it, and after it
+# Of the warm-up: before the rule of one note, with it, and after it.
+# Beside templates that move, free ones need longer. Beside a noise, they would copy it.
+_STEPS, _STEPS_WITH_FREE = (2, 15, 3), (10, 15, 3)
 _BANDS_AN_OCTAVE = 48
 _SEMITONE_PRICE = 0.02
+# Moved templates would take what few free ones fit badly, so they then pay this much more.
+_PRICE_BESIDE_FREE, _FEW_FREE = 0.1, 8
 _TRANSPOSED_START = 0.1  # beside a template at its own pitch
 _NOTE_FRAMES = 5
 _ONE_NOTE_STRENGTH = 1.5
@@ -179,7 +183,9 @@ class TransposedNMF(LinearModel):
         moves = [_semitones(group, like).abs().repeat(group.templates) for group in self._groups]
         shares = [torch.ones_like(k).masked_fill(k > 0, _TRANSPOSED_START) for k in moves]
         start = torch.cat([share / share.sum() for share in shares]) / len(shares)
-        return start, 1 / (1 + _SEMITONE_PRICE * torch.cat(moves))
+        moved = torch.cat(moves)
+        extra = _PRICE_BESIDE_FREE * min(1, _FEW_FREE / self.free) if self.free else 0
+        return start, 1 / (1 + _SEMITONE_PRICE * moved + extra * moved.sign())
 
     # The fit.
 
@@ -187,10 +193,11 @@ class TransposedNMF(LinearModel):
         """With a dictionary, a warm-up on bands. Later steps slowly undo its rule of one note."""
         if not self._warms_up(start):
             return super().schedule(start)
+        competes = self.free and any(source.semitones for source in self.sources)
         rules = (None, self._favour_one_note, None)
         stages = (
             Stage(steps, checked=False, momentum=0, reshape=rule)
-            for steps, rule in zip(_STEPS, rules, strict=True)
+            for steps, rule in zip(_STEPS_WITH_FREE if competes else _STEPS, rules, strict=True)
         )
         return Schedule(tuple(stages), super().schedule(start).stop)
 
@@ -271,6 +278,7 @@ class TransposedNMF(LinearModel):
         sums = [
             x[:, -self.free :].expand(-1, -1, pooled.bins) for x in pooled.atom_sums(atoms, gains)
         ]
+        sums = [x**OVERRELAXATION for x in sums]
         sums = [bands.widen(x, 2, False) for x in sums] if bands else sums
         factors = self._update_excitations(factors, sums, rule)
         free = factors["excitations"].mT[:, -self.free :]

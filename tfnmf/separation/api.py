@@ -15,7 +15,7 @@ from tfnmf.engine import Fit, Model
 from tfnmf.engine.precision import full_precision
 from tfnmf.engine.settings import whole_number
 from tfnmf.errors import InputError
-from tfnmf.models import load
+from tfnmf.separation.examples import load_dictionaries
 from tfnmf.separation.plan import resolve
 from tfnmf.separation.request import Request
 from tfnmf.separation.separator import OPTIONS, Separator
@@ -51,7 +51,8 @@ def separate(
             lead and the accompaniment; "harmonic_percussive", for those two; "band", for vocals,
             drums, bass and other; or a list of some of those four, for them and the rest.
             With no sources, dictionaries or score, each component is a stem.
-        dictionaries: name → a fit or factor file of that source alone; a stem each, in order.
+        dictionaries: name → a recording, a factor file or a fit of that source alone; a stem
+            each, in order. One recording alone gives its stem and the rest.
         score: a file or rows of (pitch, start, end[, source]); a stem for each source, or else
             each pitch, in order of appearance.
         free: components to learn beside the dictionaries or the score. They make a last stem.
@@ -68,16 +69,13 @@ def separate(
     rate = whole_number("sample_rate", sample_rate, 1)
     if dictionaries is not None and not isinstance(dictionaries, Mapping):
         raise InputError("dictionaries must map names to fits, as in {'flute': fit}")
-    fits = {
-        name: load(value) if isinstance(value, str | os.PathLike) else value
-        for name, value in (dictionaries or {}).items()
-    }
+    fits: Any = dictionaries or {}
     notes: Any = score
     options = {name: fit_options.pop(name) for name in OPTIONS.keys() & fit_options.keys()}
     options |= {"align": align, "spatial": spatial}
     stems = Separator(sources, fits, notes, free, misi, exponent, **options)
     fit_options |= {"n_iter": n_iter, "tol": tol, "seed": seed, "restarts": restarts}
-    plan = resolve(Request.of(model, stft, stems, fit_options))
+    plan = resolve(load_dictionaries(Request.of(model, stft, stems, fit_options)))
     plan.route.check(plan.model, plan.stft_at(rate))
 
     recording = Recording.of(torch.atleast_2d(waveform), rate)

@@ -24,6 +24,7 @@ from tfnmf.separation.request import Request, Settings, without_none
 from tfnmf.separation.routes import ROUTES, Route, route_class, route_for
 from tfnmf.separation.routes.dictionaries import check_use
 from tfnmf.separation.separator import OPTIONS, Separator
+from tfnmf.separation.transposition import EXAMPLE, is_example
 from tfnmf.task import Analysis, Defaults, Recording, Task
 
 # Every folder of stems stores these. It stores a later option only where that is not `implied`.
@@ -141,7 +142,7 @@ def _model(asked: Settings, stored: Settings, dictionary: Fit | None, suited: De
     learned = {"name": dictionary.model.name, **dictionary.model.settings()} if dictionary else {}
     layers = [asked, stored, learned, {"name": suited.model, **suited.settings}]
     name = next(str(layer["name"]) for layer in layers if "name" in layer)
-    kind = MODELS[chosen("model", name, MODELS)]
+    kind = MODELS.registered.get(name) or MODELS[chosen("model", name, MODELS)]
     own = [f"model.{setting.name}" for setting in fields(kind) if setting.name != "beta"]
     for key in sorted(asked.keys() - {"name", "beta"}):
         chosen(f"setting of model={name}", f"model.{key}", own)
@@ -186,5 +187,7 @@ def _defaults(kind: Any) -> dict[str, Any]:
 
 
 def _fingerprint(fit: Fit) -> str:
+    if is_example(fit):  # It is learned in each run, and rounding differs between machines.
+        return str(fit.info[EXAMPLE])
     values = (factor.cpu().numpy().tobytes() for _, factor in sorted(fit.dictionary.items()))
     return hashlib.sha256(b"".join(values)).hexdigest()[:12]

@@ -136,6 +136,16 @@ class Separator:
             misplaced="parts merges the parts of a score; give one with score=",
         ),
     )
+    monophonic: bool | None = field(
+        default=None,
+        metadata=_option(
+            "monophonic=true",
+            "keep a dictionary to one note at a time, where its example was so",
+            commands=("separate", "evaluate"),
+            misplaced="monophonic keeps a dictionary to one note; give one with dictionary=",
+            implied=False,
+        ),
+    )
 
     def __post_init__(self) -> None:
         """Checks the options that routes share. A route checks its own in `validate`."""
