@@ -10,11 +10,13 @@ if TYPE_CHECKING:
     from tfnmf.music import Note, read_score
     from tfnmf.separation.api import separate
     from tfnmf.separation.separator import Separator
+    from tfnmf.separation.stream import Stream
 
 __all__ = [
     "MixtureMaker",
     "Note",
     "Separator",
+    "Stream",
     "Track",
     "bss_eval",
     "find_tracks",
@@ -30,6 +32,7 @@ _HOMES = {
     **dict.fromkeys(("Track", "find_tracks"), "evaluation.tracks"),
     "MixtureMaker": "evaluation.mixtures",
     "Separator": "separation.separator",
+    "Stream": "separation.stream",
     "separate": "separation.api",
 }
 
