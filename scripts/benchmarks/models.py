@@ -8,6 +8,7 @@ The folder holds notes/<instrument>/<instrument>_<pitch>.flac and phrases/.
 import argparse
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,37 @@ def arma(folder: Path) -> None:
     for name, V, model in arma_cases(folder):
         ours, plain = (float(m.fit(V).cost) for m in (model, NMF(model.rank, beta=0.5)))
         print(f"  {name}, {V.shape[1]} frames: ARMA {ours:,.0f}, NMF {plain:,.0f}")
+
+
+def orders(folder: Path) -> None:
+    """ARMA at rising orders, and NMF of four more components: cost over NMF's at ARMA's rank."""
+    for name, V, model in arma_cases(folder):
+        rank = model.n_components
+        unit, cells = NMF(rank, beta=0.5).fit(V, tol=1e-4).cost, []
+        candidates: dict[str, Model] = {
+            f"P={p}": replace(model, ar_order=p) for p in (model.ar_order, 6, 12)
+        }
+        for label, candidate in (candidates | {"rival": NMF(rank + 4, beta=0.5)}).items():
+            fit = candidate.fit(V, tol=1e-3, restarts=4 if label == "rival" else 1)
+            cells.append(f"{label} {fit.cost / unit:.3f} ({fit.n_parameters:,})")
+        print(f"  {name}: {', '.join(cells)}", flush=True)
+
+
+def dictionary(folder: Path) -> None:
+    """ARMA with its own templates fixed, over its free fit, on 4 s of each phrase."""
+    clips = [
+        phrase(folder, path.name, 16000)[:64000] for path in sorted((folder / "phrases").iterdir())
+    ]
+    for rank in (1, 2, 4):
+        model, ratios = ARMANMF(rank), []
+        for V in map(STFT(512, 256), clips):
+            free = model.fit(V)
+            ratios.append(float(model.fit(V, fixed=free.dictionary).cost / free.cost))
+        within = sum(ratio <= 1.05 for ratio in ratios)
+        print(
+            f"  rank {rank}: median {np.median(ratios):.3f}, worst {max(ratios):.3f}, {within} of {len(ratios)} within 5%",
+            flush=True,
+        )
 
 
 def stability(folder: Path) -> None:
@@ -135,7 +167,8 @@ def size(folder: Path) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parts = {
-        part.__name__: part for part in (arma, stability, rounding, markov, piano, pitch, size)
+        part.__name__: part
+        for part in (arma, orders, dictionary, stability, rounding, markov, piano, pitch, size)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
