@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     )
     from tfnmf.models.contract import check_model
     from tfnmf.report import plot
-    from tfnmf.separation import separate
+    from tfnmf.separation import Stream, separate
     from tfnmf.separation.editing import resynthesize
     from tfnmf.transcription import transcribe
 
@@ -44,6 +44,7 @@ __all__ = [
     "ShiftedNMF",
     "ShiftedSourceFilterNMF",
     "SourceFilterNMF",
+    "Stream",
     "VibratoNMF",
     "check_model",
     "load",
@@ -59,6 +60,7 @@ _HOMES = {
     "STFT": "audio",
     "load_audio": "audio",
     "Fit": "engine",
+    "Stream": "separation",
     "check_model": "models.contract",
     "plot": "report",
     "resynthesize": "separation.editing",

@@ -1,5 +1,6 @@
 """Every command, model and route on the stand-in, against the CPU."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ from tests.gpu import standin
 from tests.gpu.standin import standing_in
 from tfnmf import load, load_audio
 from tfnmf.cli.commands import COMMANDS, check
+from tfnmf.engine import graphs
 from tfnmf.models import MODELS
 from tfnmf.runners import processes
 from tfnmf.separation.routes import ROUTES
@@ -108,12 +110,14 @@ def test_check(tfnmf, card, monkeypatch, faulty):
     monkeypatch.setattr(check, "_ITERATIONS", 1)
     monkeypatch.setitem(check._COPIES, "cuda", 2)
     if faulty:
-        monkeypatch.setattr(check, "MODELS", ["nmf", "shifted"])
+        monkeypatch.setattr(check, "MODELS", {name: MODELS[name] for name in ("nmf", "shifted")})
         card.tf32 = True
         monkeypatch.setattr(standin, "rounded_as_tf32", lambda x: 1.5 * x if x.numel() > 99 else x)
+    monkeypatch.setattr(graphs, "run", lambda step, *arguments: step(*arguments))
     printed = tfnmf("check", status=int(faulty))
     assert "cuda:0 (stand-in)" in printed.out
     assert ("Every model agrees" in printed.out) != faulty == ("does not agree" in printed.err)
+    assert faulty or re.search(r"arma compiled is .*x as fast.*fit\.compile", printed.out)
     assert {line.split()[0] for line in printed.out.splitlines()} >= set(check.MODELS)
 
 

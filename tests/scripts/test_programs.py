@@ -12,6 +12,7 @@ from PIL import Image
 
 from scripts.benchmarks import corpus, routes, separation, songs, tune_grouping
 from scripts.examples import demo_picture
+from tests.corpus.helpers import ROOT
 from tests.recordings import note
 from tests.separation.helpers import band, drums, singer
 from tfnmf import cli
@@ -25,6 +26,7 @@ RUNS = {
     "benchmarks.speed.__main__ {audio}/song.flac --only defaults --rounds=1": (
         r"KL \| [\d.]+× .*% .*IS \| .*Frobenius \| "
     ),
+    "benchmarks.release {root} {audio}/song.flac --only nmf --rounds=1": r"nmf .* 1\.000 \| 1\.000",
     "benchmarks.pipeline {audio} --clips=2": r"without the STFT: \d",
     "benchmarks.rows --rows=10 whole": r"all rows: \d.*FactorDataset of 10 rows",
     "benchmarks.stems {audio}/song.flac --only song --seconds=1 --rounds=1": r"song.* \d+ MB",
@@ -47,11 +49,16 @@ def _hurried(monkeypatch):
 
 @pytest.mark.parametrize("line", RUNS, ids=lambda line: line.split()[0])
 def test_a_program_prints_its_figures(line, audio, tmp_path, capsys):
-    name, *words = (word.format(audio=audio, tmp=tmp_path) for word in line.split())
+    name, *words = (word.format(audio=audio, tmp=tmp_path, root=ROOT) for word in line.split())
     assert not import_module(f"scripts.{name}").main(words)
     printed = capsys.readouterr().out
     assert re.search(RUNS[line], printed, re.S), printed
     assert not re.search(r"\bnan\b", printed)
+
+
+def test_the_readmes_picture_is_drawn(audio, tmp_path):
+    import_module("scripts.examples.readme_picture").main([str(audio), str(tmp_path / "arma.png")])
+    assert (tmp_path / "arma.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("section", ["blind", "noise"])

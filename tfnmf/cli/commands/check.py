@@ -11,7 +11,7 @@ import torch
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.cli.commands.demo import RATE, make_parts
 from tfnmf.cli.messages import complain
-from tfnmf.errors import InputError
+from tfnmf.errors import CannotCompile, InputError
 from tfnmf.models import MODELS
 from tfnmf.runners.devices import CPU, first_sentence, working_devices
 from tfnmf.runners.processes import probe_apart
@@ -23,6 +23,7 @@ from tfnmf.task import Recording
 
 _ITERATIONS = 20
 _COPIES = {"cpu": 2, "cuda": 32}
+_WORTH_COMPILING = 1.2  # times as fast
 _MOST_COST_APART = 0.02
 _MOST_STEMS_APART = 0.1
 _HEAD = f"{'model':<24}{'cost':>8}{'stems':>8}{'CPU':>9}{'here':>9}{'ratio':>8}"
@@ -62,8 +63,31 @@ def run(call: Call) -> Outcome:
             if not (apart[0] < _MOST_COST_APART and apart[1] < _MOST_STEMS_APART):
                 complain(f"{model} on {device} does not agree with the CPU")
                 failed += 1
+        for model in MODELS:
+            if not failed and device.type in MODELS[model].preset.compiled_on:
+                call.say(_advice_on_compiling(_plan(model), audio, device))
     call.say(_LEGEND.format(_ITERATIONS) + "\nEvery model agrees with the CPU." * (not failed))
     return Outcome(failed)
+
+
+def _advice_on_compiling(plan: Plan, audio: torch.Tensor, device: torch.device) -> str:
+    """Time a batch of short clips both ways, each for a second time."""
+    model, stft = plan.model, plan.stft_at(RATE)
+    V = stft(audio.mean(0).to(device))[:, :64].expand(_COPIES[device.type], -1, -1)
+
+    def seconds(compile: bool) -> float:
+        began = time.perf_counter()
+        model.fit(V, n_iter=_ITERATIONS, tol=0, start="random", compile=compile).cost.cpu()
+        return time.perf_counter() - began
+
+    try:
+        _, eager, first, compiled = map(seconds, (False, False, True, True))
+    except CannotCompile as error:
+        return f"{model.name} cannot be compiled here, so leave fit.compile as it is: {error}"
+    found = f"{model.name} compiled is {eager / compiled:.1f}x as fast, after {first - compiled:.0f} s for each shape"
+    if eager < _WORTH_COMPILING * compiled:
+        return f"{found}: leave fit.compile as it is."
+    return f"{found}: set fit.compile=true for a job of hours."
 
 
 def _plan(model: str) -> Plan:
