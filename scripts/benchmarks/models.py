@@ -73,10 +73,8 @@ def dictionary(folder: Path) -> None:
             free = model.fit(V)
             ratios.append(float(model.fit(V, fixed=free.dictionary).cost / free.cost))
         within = sum(ratio <= 1.05 for ratio in ratios)
-        print(
-            f"  rank {rank}: median {np.median(ratios):.3f}, worst {max(ratios):.3f}, {within} of {len(ratios)} within 5%",
-            flush=True,
-        )
+        spread = f"median {np.median(ratios):.3f}, worst {max(ratios):.3f}"
+        print(f"  rank {rank}: {spread}, {within} of {len(ratios)} within 5%", flush=True)
 
 
 def stability(folder: Path) -> None:

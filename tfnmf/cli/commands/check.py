@@ -84,8 +84,9 @@ def _advice_on_compiling(plan: Plan, audio: torch.Tensor, device: torch.device) 
         _, eager, first, compiled = map(seconds, (False, False, True, True))
     except CannotCompile as error:
         return f"{model.name} cannot be compiled here, so leave fit.compile as it is: {error}"
-    found = f"{model.name} compiled is {eager / compiled:.1f}x as fast, after {first - compiled:.0f} s for each shape"
-    if eager < _WORTH_COMPILING * compiled:
+    ratio, stall = eager / compiled, first - compiled
+    found = f"{model.name} compiled is {ratio:.1f}x as fast, after {stall:.0f} s for each shape"
+    if ratio < _WORTH_COMPILING:
         return f"{found}: leave fit.compile as it is."
     return f"{found}: set fit.compile=true for a job of hours."
 
