@@ -11,7 +11,7 @@ from itertools import combinations
 from pathlib import Path
 from typing import Any
 
-from tfnmf.corpus.jobs.base import Record
+from tfnmf.corpus.index import Record
 from tfnmf.engine import Model
 from tfnmf.errors import InputError
 from tfnmf.evaluation import tables
