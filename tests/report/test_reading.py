@@ -119,12 +119,17 @@ def test_shares_on_a_logarithmic_axis_are_those_of_the_audio(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("limit", "ending"),
-    [(200, "converged after 3 iterations of at most 200"), (3, "at its limit of 3 iterations")],
+    ("limit", "first", "ending"),
+    [
+        (200, 100.0, "converged after 3 iterations of at most 200: .* only 1% "),
+        (3, 100.0, "at its limit of 3 iterations"),
+        (6, 200.0, "after the 3 iterations that this route gives it"),
+    ],
 )
-def test_the_fit_names_its_model_its_cost_and_its_end(limit, ending):
+def test_the_fit_names_its_model_its_cost_and_its_end(limit, first, ending):
     fit = tfnmf.NMF(1, beta=0).fit(torch.rand(STFT.bins, 3) + 1, n_iter=3, tol=0)
     counts = {"warmup": torch.tensor(60), "rejected": torch.tensor(1)}
+    fit = replace(fit, history=torch.tensor([first, 99]))
     facts = facts_of(replace(fit, info={"fit": {"n_iter": limit}}, **counts))
     assert facts["fitted"] == "non-negative matrix factorization (NMF)"
     assert facts["cost"].endswith("(Itakura–Saito divergence)")

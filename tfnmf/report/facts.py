@@ -19,6 +19,7 @@ _MODELS = {
     "lead": "a source-filter lead over an NMF accompaniment",
     "fastmnmf": "multichannel NMF",
 }
+_SETTLED = 0.1  # No model stops by itself while a check still lowers its cost by more.
 _DIVERGENCES: dict[float, str] = {
     0: "Itakura–Saito divergence",
     1: "Kullback–Leibler divergence",
@@ -51,14 +52,21 @@ def facts_of(fit: Fit) -> dict[str, str]:
 
 def _ending(fit: Fit) -> str:
     """Why the fit stopped. Only the commands store their limit, so a Python fit gives the steps."""
-    taken, limit = int(fit.n_iter), info_entry(fit, "fit", dict).get("n_iter")
-    steps = count_of(taken, "iteration")
-    if not isinstance(limit, int) or taken > limit:
+    taken, options = int(fit.n_iter), info_entry(fit, "fit", dict)
+    steps, limit, tol = count_of(taken, "iteration"), options.get("n_iter"), options.get("tol")
+    before, after = fit.history[[max(0, len(fit.history) - 2), -1]].tolist()
+    fall = (before - after) / (abs(before) or 1)
+    if not isinstance(limit, int):
         text = f"after {steps}"
-    elif taken < limit:
-        text = f"converged after {steps} of at most {limit:,}: the cost had all but stopped falling"
-    else:
+    elif taken == limit:
         text = f"at its limit of {steps} (fit.n_iter)"
+    elif 0 < taken < limit and fall <= max(_SETTLED, tol if isinstance(tol, float) else 0):
+        text = (
+            f"converged after {steps} of at most {limit:,}: "
+            f"the cost had fallen by only {100 * fall:.2g}% since the check before"
+        )
+    else:
+        text = f"after the {steps} that this route gives it"
     if warmup := int(fit.warmup):
         text += f". A warm-up of {count_of(warmup, 'step')} came first"
     if rejected := int(fit.rejected):
