@@ -33,9 +33,9 @@ PLAYED = ("guitar_acoustic", "piano_phrase", "cello_phrase", "music_brahms", "mu
 _TRIOS, _SECONDS = 8, 4
 
 
-def timed_fit(model: Model, V: Tensor, **options: Any) -> tuple[Any, float]:
+def timed_fit(model: Model, V: Tensor, stft: STFT = MAGNITUDES) -> tuple[Any, float]:
     began = time.process_time()
-    return model.fit(V, **{"stft": MAGNITUDES} | options), time.process_time() - began
+    return model.fit(V, stft=stft), time.process_time() - began
 
 
 def owners(fit: Fit, sources: Tensor) -> Tensor:
@@ -93,7 +93,7 @@ def sung(arguments: argparse.Namespace) -> None:
 def markov(arguments: argparse.Namespace) -> None:
     """The same for chains of 5 states: free moves, with prices on switching, and cyclic."""
     models: dict[str, Model] = {"NMF 3": NMF(3), "Markov 3×5": MarkovNMF(3, 5)}
-    models |= {f"switch {x}": MarkovNMF(3, 5, switch_penalty=x) for x in (5, 50)}
+    models |= {f"switch {x}": MarkovNMF(3, 5, switch_penalty=x) for x in (0.5, 5, 50)}
     compare(models | {"cyclic": MarkovNMF(3, 5, "cyclic")}, sung_trios(arguments.folder))
 
 
