@@ -20,6 +20,7 @@ from tfnmf.separation.routes.dictionaries import shares_of_free
 
 _STEPS = 20
 _WARM_STEPS, _CARRIED = 10, 0.8  # from a start that is mostly the last frame's gains
+_CATCH_UP_STEPS = 2  # More take a noise's own peaks for new sounds.
 _BATCH_FRAMES = 16  # between updates of the free templates
 _MEMORY_BATCHES = 60
 _BLUR = 0.01  # of their mean, so that a bin which they have given up can come back
@@ -65,11 +66,34 @@ class _OneFrame:
     extrapolated: ClassVar[tuple[str, ...]] = ()
 
     def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
-        gains = factors["activations"]
-        N, D = gradient_parts(data.values[0].flatten(), (gains @ self.atoms).add_(FLOOR), rule.beta)
-        negative, positive = torch.stack([N, torch.ones_like(N) if D is None else D]) @ self.atoms.T
+        V, gains = data.values[0].flatten(), factors["activations"]
+        negative, positive = _gain_sums(self.atoms, V, (gains @ self.atoms).add_(FLOOR), rule.beta)
         growth = negative.mul_(self.price).div_(positive.add_(TINY)).pow_(OVERRELAXATION)
         return {"activations": growth.mul_(gains).clamp_min_(FLOOR)}
+
+
+@dataclass(frozen=True)
+class _CatchUp:
+    """Fits the known atoms [K, F] beside "rest", a spectrum that is free in this one frame.
+
+    The free templates lag behind a new sound, which the known ones would otherwise take.
+    """
+
+    atoms: Tensor
+
+    extrapolated: ClassVar[tuple[str, ...]] = ()
+
+    def step(self, factors: Factors, data: Tiles, rule: Rule) -> Factors:
+        V, gains = data.values[0].flatten(), factors["activations"]
+        known = (gains @ self.atoms).add_(FLOOR)
+        rest = factors["rest"] * V / (known + factors["rest"])
+        growth = rule.growth(*_gain_sums(self.atoms, V, known + rest, rule.beta))
+        return {"activations": gains * growth, "rest": rest}
+
+
+def _gain_sums(atoms: Tensor, V: Tensor, L: Tensor, beta: float) -> tuple[Tensor, ...]:
+    N, D = gradient_parts(V, L, beta)
+    return (torch.stack([N, torch.ones_like(N) if D is None else D]) @ atoms.T).unbind()
 
 
 class AtomFitter:
@@ -119,18 +143,25 @@ class AtomFitter:
         start = {"activations": self._shares.lerp(self._gains, _CARRIED)}
         gains = iterate(self._step, data, start, self._rule, range(_WARM_STEPS))[0]["activations"]
         self._gains = gains
-        *known, free = gains.split([*self._counts, self._free])
-        own = self._atoms.split(self._counts)
-        parts = torch.stack([h @ atoms for h, atoms in zip(known, own, strict=True)])
         if not self._free:
-            return parts
-        parts = pad(parts, (0, 0, 0, 1)) + free @ self._free_by_stem
-        # The free templates lag behind a new sound, so for the mask they learn this frame once.
-        parts[-1] *= frame / level / (parts.sum(0) + FLOOR)
+            return self._by_source(gains)
+
+        known, free = gains.split([len(self._atoms), self._free])
+        atoms, spectra = self._step.atoms.split([len(known), self._free])
+        start = {"activations": known, "rest": free @ spectra + FLOOR}
+        end = iterate(_CatchUp(atoms), data, start, self._rule, range(_CATCH_UP_STEPS))[0]
+        parts = pad(self._by_source(end["activations"]), (0, 0, 0, 1)) + free @ self._free_by_stem
+        parts[-1] *= self._bands.widen(end["rest"] / start["rest"], 0, False)
+        parts[-1] *= frame / level / (parts.sum(0) + FLOOR)  # the same step, on all bins
         self._batch.append((V * level, gains * level))
         if len(self._batch) == _BATCH_FRAMES:
             self._learn()
         return parts
+
+    def _by_source(self, gains: Tensor) -> Tensor:
+        """The known atoms' gains [K] → each source's spectrum [S, F]."""
+        own = zip(gains.split(self._counts), self._atoms.split(self._counts), strict=True)
+        return torch.stack([weights @ atoms for weights, atoms in own])
 
     def _learn(self) -> None:
         V, gains = (torch.stack(x, 1) for x in zip(*self._batch, strict=True))
@@ -146,6 +177,5 @@ class AtomFitter:
         spectra = spectra.lerp(spectra.mean(0), _BLUR)
         atoms = torch.cat([self._step.atoms[: len(self._atoms)], self._bands.pool(spectra, 1)])
         self._step = replace(self._step, atoms=atoms)
-        own = zip(self._usage.split(self._counts), self._atoms.split(self._counts), strict=True)
-        means = torch.stack([usage @ atoms for usage, atoms in own])
+        means = self._by_source(self._usage)
         self._free_by_stem = shares_of_free(means, spectra).float() * spectra
