@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -80,7 +80,7 @@ class TransposedNMF(LinearModel):
         free: the number of free templates, which are the last excitations and activations.
     """
 
-    sources: tuple[Source, ...] = (Source(8, 7),)
+    sources: Any = (Source(8, 7),)  # a tuple of Source, which OmegaConf cannot read as a type
     free: int = field(default=0, kw_only=True)
 
     name: ClassVar = "transposed"
