@@ -123,11 +123,12 @@ class _Finder:
             return
         self.has_read_a_list = True
         listed, trusts_suffixes = _prefixes(contents.folders), _trusts_suffixes(contents)
+        first = listed[0]
         audio_suffixes: tuple[str, ...] = ()
         for entry in contents.entries:
             file = entry.path
             if file.endswith(audio_suffixes) and file != path:
-                yield entry, name_start(file, listed)
+                yield entry, len(first) if file.startswith(first) else name_start(file, listed)
                 continue
             if trusts_suffixes and file != path and named_like_audio(file):
                 audio_suffixes += (file[file.rindex(".") :],)

@@ -95,7 +95,7 @@ class SourceList(LazySequence[Source]):
         doubtful = table[_is_shared(table[:, _KEY]) | _is_shared(table[:, _NAME]), _PATH]
         known: dict[str, tuple[float | None, float | None, int]] = {}
         taken: set[str] = set()
-        for row in np.flatnonzero(np.isin(table[:, _PATH], doubtful)).tolist():
+        for row in np.flatnonzero(_is_among(table[:, _PATH], np.sort(doubtful))).tolist():
             source = self._source(row)
             own = source.rounding, source.duration, hash(repr(source.columns))
             first = known.setdefault(source.key, own)
@@ -191,4 +191,9 @@ def _checksums(names: Iterable[str]) -> Iterator[int]:
 def _is_shared(values: np.ndarray) -> np.ndarray:
     """For each value, whether another equals it."""
     ordered = np.sort(values)
-    return np.isin(values, ordered[1:][ordered[1:] == ordered[:-1]])
+    return _is_among(values, ordered[1:][ordered[1:] == ordered[:-1]])
+
+
+def _is_among(values: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """As `np.isin`, which would sort all the values again."""
+    return ordered.searchsorted(values, "left") != ordered.searchsorted(values, "right")

@@ -199,6 +199,8 @@ class _Row:
         """None if the field is empty, and NaN if it holds something other than a time."""
         if time is None or (value := self.fields.get(time.field)) is None:
             return None
+        if type(value) is float and time.per_second == per_second == 1 and value >= 0:
+            return value
         try:
             number = math.nan if isinstance(value, bool) else float(value)
         except (TypeError, ValueError, OverflowError):
