@@ -29,6 +29,7 @@ from tfnmf.audio.blocks import resampled
 from tfnmf.evaluation.tracks import find_score
 from tfnmf.music.features import ANALYSIS
 from tfnmf.music.placement import Placement, place
+from tfnmf.music.transposition import transpose
 from tfnmf.separation import Note, Track, find_tracks, read_score, si_sdr
 
 SEEDS = 3
@@ -54,16 +55,17 @@ class Piece:
     def seconds(self) -> float:
         return self.true.shape[-1] / self.rate
 
-    def gain(self, stems: Tensor) -> float:
-        true = self.true.flatten(1)
-        return float((si_sdr(true, stems.flatten(1)) - si_sdr(true, true.sum(0))).mean())
+    def gain(self, stems: Tensor, count: int | None = None) -> float:
+        """count: of the stems, from the first, that are measured."""
+        true, mixture = self.true.flatten(1)[:count], self.true.sum(0).flatten()
+        return float((si_sdr(true, stems.flatten(1)[:count]) - si_sdr(true, mixture)).mean())
 
     def separated(self, score: Notes, exponent: float = 1) -> float:
         return self.gain(separate(self.true.sum(0), self.rate, score=score, exponent=exponent))
 
     def placed(self, score: Notes) -> Placement:
         audio = resampled(self.true.sum(0), self.rate, ANALYSIS.sample_rate)
-        return place(score, spectrogram(audio, ANALYSIS).T.numpy(), "auto")
+        return place(score, spectrogram(audio, ANALYSIS).T.numpy(), "auto", 12)
 
     def transposed(self, semitones: float) -> "Piece":
         """Played faster or slower, as by a tape. The notes keep their pitches."""
@@ -119,6 +121,25 @@ def aligned(pieces: list[Piece]) -> Iterator[tuple[str, list[float]]]:
         yield f"{name}: worst", np.min(gains, 0).tolist()
 
 
+def keys(pieces: list[Piece]) -> Iterator[tuple[str, list[float]]]:
+    def moved(piece: Piece, first: int, others: int) -> Notes:
+        shifts = {note.source: others for note in piece.notes} | {piece.notes[0].source: first}
+        return transpose(piece.notes, shifts)
+
+    yield "first part a sixth up", [x.separated(moved(x, 9, 0)) for x in pieces]
+    yield "warped, a tone up", [x.separated(warped(moved(x, 2, 2), 0)) for x in pieces]
+
+
+def missing(pieces: list[Piece]) -> Iterator[tuple[str, list[float]]]:
+    """The first part's gain, from a score of that part alone."""
+
+    def alone(piece: Piece, free: int | str) -> float:
+        own = [note for note in piece.notes if note.source == piece.notes[0].source]
+        return piece.gain(separate(piece.true.sum(0), piece.rate, score=own, free=free), 1)
+
+    yield "first part alone, free=auto", [alone(piece, "auto") for piece in pieces]
+
+
 def onsets(pieces: list[Piece]) -> Iterator[tuple[str, list[float]]]:
     """The percentage of notes placed within 0.1 s, from a notated and warped score."""
 
@@ -146,13 +167,16 @@ def onsets(pieces: list[Piece]) -> Iterator[tuple[str, list[float]]]:
 
 
 def _share_found(piece: Piece, score: Notes) -> float:
-    found = piece.placed(score).notes
+    placement = piece.placed(score)
+    found, shifts = placement.notes, placement.shifts
     return (
         100
         * np.mean(
             [
                 any(
-                    (x.source, x.pitch) == (y.source, y.pitch) and abs(x.start - y.start) < 0.1
+                    x.source == y.source
+                    and x.pitch == y.pitch - shifts.get(y.source, 0) * (not y.drum)
+                    and abs(x.start - y.start) < 0.1
                     for y in found
                 )
                 for x in piece.notes
@@ -198,7 +222,9 @@ def _resources(command: list[str]) -> tuple[float, float]:
     return seconds, peak / 1e9
 
 
-SECTIONS = {section.__name__: section for section in (exact, aligned, onsets, others, long)}
+SECTIONS = {
+    section.__name__: section for section in (exact, aligned, keys, missing, onsets, others, long)
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pyroomacoustics as pra
+import soxr
 
 from tfnmf import load_audio
 
@@ -156,6 +157,31 @@ def recorded(shared: Path, tuning: bool) -> Scenes:
     return _tracks(*(shared / "multitrack/spatial" / name for name in names))
 
 
+def faults(shared: Path) -> Scenes:
+    """Two of libss's talkers, with the last of two or three microphones at fault."""
+    ((_, images),) = _tracks(shared / "multitrack/spatial/libss_static")
+    images, random = images[:2, :, : SECONDS * RATE], np.random.default_rng(0)
+    times = np.arange(images.shape[-1]) / RATE
+
+    def hiss(x: np.ndarray) -> np.ndarray:
+        return 0.01 * x.std() * random.standard_normal(len(x))
+
+    changes: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+        "good": lambda x: x,
+        "hissing": hiss,
+        "silent for 0.1 s": lambda x: x * (abs(times - 3.05) > 0.05),
+        "inverted": np.negative,
+        "5 ms late": lambda x: np.pad(x, (RATE // 200, 0))[: len(x)],
+        "100 ms late": lambda x: np.pad(x, (RATE // 10, 0))[: len(x)],
+        "drifting by 100 ppm": lambda x: soxr.resample(x, RATE, 1.0001 * RATE)[: len(x)],
+    }
+    for channels in (2, 3):
+        for name, change in changes.items():
+            scene = images[:, :channels].copy()
+            scene[:, -1] = [change(image) for image in scene[:, -1]]
+            yield f"{channels} microphones, the last {name}", scene
+
+
 def studio(shared: Path, tuning: bool) -> Scenes:
     """Stereo mixes as their makers left them, and dry parts panned across the stage."""
     mixes = ["multitrack/songs/fof_feelings", "multitrack/songs/musdb_falcon69"]
@@ -172,4 +198,4 @@ SETS: dict[str, Callable[[Path], Scenes]] = {
     kind.__name__ + "-tuning" * tuning: partial(kind, tuning=tuning)
     for kind in (recorded, speech, music, studio, hard)
     for tuning in (False, True)
-}
+} | {"faults": faults}
