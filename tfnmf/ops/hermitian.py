@@ -15,7 +15,7 @@ def exact_matmul(a: Tensor, b: Tensor) -> Tensor:
 
     Products of packed matrices need it: their terms cancel, and what is left tells sources apart.
     """
-    settings = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+    settings = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
     if a.is_mps or all(x.fp32_precision in ("none", "ieee") for x in settings):
         return a @ b
     double = torch.promote_types(a.dtype, torch.float64)
