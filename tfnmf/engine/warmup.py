@@ -134,7 +134,8 @@ def warm_up(model: Equations, start: Start, rule: Rule) -> WarmStart:
 def fit_simpler(model: Equations, start: Start, n_iter: int, **given: Tensor | None) -> Factors:
     """For a `start`: a simpler model's warm-up and `n_iter` more steps. What is `given` stays."""
     known = {name: value for name, value in given.items() if value is not None}
-    start = replace(start, given=known, may_pool=start.may_pool and not known)
+    eager = replace(start.data, compiler=None)  # So few steps would not repay a graph.
+    start = replace(start, data=eager, given=known, may_pool=start.may_pool and not known)
     rule = Rule(model.beta, start.fast, known, whole_factors(model, known))
     factors = warm_up(model, start, rule).factors
     if rule.frozen >= factors.keys() or not n_iter:

@@ -116,7 +116,9 @@ def _sound(fit: Fit) -> None:
 
 def _improved(fit: Fit, V: Tensor, mask: Tensor | None = None) -> None:
     _sound(fit)
-    _require((fit.history[..., -1] < fit.history[..., 0]).all(), "the objective did not fall")
+    # A warm-up may have converged before the history begins.
+    fell = (fit.history[..., -1] < fit.history[..., 0]) | (fit.rejected < fit.warmup)
+    _require(fell.all(), "the objective did not fall")
     if V.is_complex():  # Its cost depends on more than the mean power that it reconstructs.
         return
     costs = beta_divergence(V.double(), fit.reconstruct().double(), fit.model.beta)
