@@ -83,6 +83,10 @@ def test_a_moved_recording_is_asked_for(tfnmf, separate):
     assert "overwrite=true" in tfnmf("render", FACTORS, "moved.wav", "output=again", status=2).err
 
 
+def test_a_recording_is_no_damaged_factor_file(tfnmf):
+    assert "if it is a recording" in tfnmf("render", "song.wav", "output=again", status=2).err
+
+
 def test_a_file_without_stem_settings_says_so(tfnmf, separate):
     separate("sources=2")
     replace(load(FACTORS), stem_settings=None).save(FACTORS)

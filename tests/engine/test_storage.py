@@ -66,6 +66,15 @@ def test_other_formats_are_refused_by_name(stored, change, message):
         tfnmf.load(stored)
 
 
+def test_a_large_file_is_streamed_in_the_same_format(stored, monkeypatch):
+    fit, expected = tfnmf.load(stored), {k: v.clone() for k, v in load_file(stored).items()}
+    monkeypatch.setattr("tfnmf.engine.storage._STREAMED_BYTES", 0)
+    monkeypatch.delattr("tfnmf.engine.storage.save")
+    fit.save(stored)
+    torch.testing.assert_close(load_file(stored), expected, rtol=0, atol=0)
+    assert tfnmf.load(stored).info == fit.info
+
+
 def test_a_failed_save_leaves_the_old_file(stored, monkeypatch):
     fit, before = tfnmf.load(stored), stored.read_bytes()
 

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 from safetensors import SafetensorError
@@ -20,12 +20,23 @@ from tfnmf.version import __version__
 FORMAT_VERSION = 2
 _CHECKED_TEXTS = ("model", "stft", "stem_settings", "others")
 _TEXTS = (*_CHECKED_TEXTS, "info")
+_STREAMED_BYTES = 2**26
+_TYPES = {
+    **{torch.float64: "F64", torch.float32: "F32", torch.float16: "F16", torch.bfloat16: "BF16"},
+    **{torch.int64: "I64", torch.int32: "I32", torch.int16: "I16", torch.int8: "I8"},
+    **{torch.uint8: "U8", torch.bool: "BOOL", torch.complex64: "C64"},
+}
+
+
+def _bytes(tensor: Tensor) -> memoryview:
+    """Of a contiguous tensor, without a copy."""
+    return tensor.as_strided([tensor.numel()], [1]).view(torch.uint8).numpy().data
 
 
 def _checksum(tensors: Mapping[str, Tensor], header: Mapping[str, str]) -> str:
     crc = zlib.crc32("".join(header.get(key, "") for key in _CHECKED_TEXTS).encode())
     for name in sorted(tensors):
-        crc = zlib.crc32(tensors[name].numpy().tobytes(), crc)
+        crc = zlib.crc32(_bytes(tensors[name]), crc)
     return f"{crc:08x}"
 
 
@@ -33,10 +44,7 @@ def write_file(
     path: str | os.PathLike[str], tensors: Mapping[str, Tensor], description: Mapping[str, Any]
 ) -> None:
     """Each value of `description` becomes a JSON text in the header."""
-    copies = {
-        name: value.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
-        for name, value in tensors.items()
-    }
+    copies = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
     header = {"format": "tfnmf", "format_version": str(FORMAT_VERSION), "written_by": __version__}
     for key, value in description.items():
         try:
@@ -45,7 +53,26 @@ def write_file(
             raise InputError(f"{key} must be plain JSON data: {error}") from error
     header["crc32"] = _checksum(copies, header)
     with atomic_path(path) as partial:
-        partial.write_bytes(save(copies, header))
+        if sum(value.nbytes for value in copies.values()) < _STREAMED_BYTES:
+            partial.write_bytes(save({name: x.clone() for name, x in copies.items()}, header))
+        else:
+            with open(partial, "wb") as file:
+                _stream_tensors(file, copies, header)
+
+
+def _stream_tensors(file: BinaryIO, tensors: Mapping[str, Tensor], header: Any) -> None:
+    """By hand: the library's `save` holds all bytes twice, and its `save_file` hides OS errors."""
+    names = sorted(tensors, key=lambda name: (-tensors[name].element_size(), name))  # aligns them
+    entries, end = {"__metadata__": header}, 0
+    for name in names:
+        x = tensors[name]
+        span = [end, end := end + x.nbytes]
+        entries[name] = {"dtype": _TYPES[x.dtype], "shape": list(x.shape), "data_offsets": span}
+    text = json.dumps(entries).encode()
+    text += b" " * (-len(text) % 8)
+    file.write(len(text).to_bytes(8, "little") + text)
+    for name in names:
+        file.write(_bytes(tensors[name]))
 
 
 @contextmanager
@@ -65,6 +92,11 @@ def _header(path: str | os.PathLike[str]) -> dict[str, str]:
     # Read by hand: safetensors' own reader refuses file names that are not UTF-8.
     with open(path, "rb") as file:
         size, length = int.from_bytes(file.read(8), "little"), os.fstat(file.fileno()).st_size
+        if file.peek(1)[:1] != b"{" and not os.fspath(path).endswith(".safetensors"):
+            raise InputError(
+                "this is not a factor file; if it is a recording, `tfnmf decompose` or "
+                "`tfnmf learn` makes one of it"
+            )
         if size > length:
             raise ValueError("its header is cut off")
         entries = dict(json.loads(file.read(size)))

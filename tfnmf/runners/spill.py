@@ -8,16 +8,18 @@ them out. Many small tensors are not caught: collect blocks in one tensor, not i
 The files have no names, so nothing is left of them however the process ends.
 """
 
+import ctypes
 import math
 import mmap
 import os
+import sys
 import tempfile
 import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from itertools import zip_longest
+from itertools import count, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +33,7 @@ LARGE_BYTES = 2**24
 LEAST_BUDGET = LARGE_BYTES
 
 _RELEASE_SECONDS = 0.02
+_RELEASES_A_TRIM = 20
 _FILLS = {"empty": None, "zeros": 0, "ones": 1}
 
 
@@ -49,8 +52,12 @@ class Spill:
         done = threading.Event()
 
         def keep_releasing() -> None:
-            while not done.wait(_RELEASE_SECONDS):
+            for turn in count(1):
+                if done.wait(_RELEASE_SECONDS):
+                    return
                 self._release_pages()
+                if turn % _RELEASES_A_TRIM == 0:
+                    _trim_heap()
 
         thread = threading.Thread(target=keep_releasing, daemon=True)
         thread.start()
@@ -110,6 +117,12 @@ class Spill:
         with self._lock:
             self._maps.add(mapped)
         return mapped
+
+
+def _trim_heap() -> None:
+    """Small results that stay between freed tiles can make glibc's heap grow by gigabytes."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class _Redirection(TorchDispatchMode):
