@@ -24,9 +24,9 @@ from tfnmf.evaluation.transcriptions import TOLERANCE, as_array, close_pairs, hi
 from tfnmf.transcription import Transcriber, drums, pitched
 from tfnmf.transcription.ends import possible_ends
 from tfnmf.transcription.hits import DRUMS
-from tfnmf.transcription.instruments import ANY, PIANO, SAMPLED_PIANO
+from tfnmf.transcription.instruments import ANY, PIANO, PITCHED, SAMPLED_PIANO
 from tfnmf.transcription.keys import learn_keys
-from tfnmf.transcription.onsets import NoteFit, Onsets, timing_cues
+from tfnmf.transcription.onsets import NoteFit, Onsets, instrument_cues, timing_cues
 from tfnmf.transcription.pitched import LIKELY
 from tfnmf.transcription.sections import cut_sections
 from tfnmf.transcription.templates import PITCHES
@@ -35,7 +35,7 @@ from tfnmf.transcription.weights import Regression, Weights, probability
 _CPU = torch.device("cpu")
 _TOWARDS_PRIOR = 3.0  # the penalty that holds an instrument's weights near the more general ones
 # How much a group counts for any music. Ensembles are few, and have no weights of their own.
-_SHARES = {"ensemble": 3, "room": 0.5, "keys": 0.5, "rendered guitar": 0.5}
+_SHARES = {"ensemble": 3, "room": 0.5, "keys": 0.5, "rendered guitar": 0.5, "single notes": 0.5}
 _ROUGHLY_TIMED = ("rendered parts", "single notes")  # Some have slow attacks.
 _DRUM_CUES = 14
 _learn_keys = cache(learn_keys)
@@ -107,7 +107,7 @@ def _by_instrument(stage: str, examples: list[tuple[Take, Examples]]) -> dict[st
     """For any music, and for each instrument with those weights as its prior."""
     mixed = [replace(x, weight=x.weight * _SHARES.get(take.group, 1)) for take, x in examples]
     weights = {ANY.name: fit_logistic(mixed, 1.0)}
-    for name in (PIANO.name, "guitar", "solo"):
+    for name in PITCHED:
         own = [x for take, x in examples if take.instrument == name]
         weights[name] = fit_logistic(own, _TOWARDS_PRIOR, weights[ANY.name])
     own = [x for take, x in examples if take.keys]
@@ -115,9 +115,31 @@ def _by_instrument(stage: str, examples: list[tuple[Take, Examples]]) -> dict[st
     return {f"{name} {stage}": regression for name, regression in weights.items()}
 
 
+def _likeness_weights(analysed: Analysed, first: Regression) -> dict[str, Regression]:
+    """Whether a take is of an instrument. One with few notes says little."""
+    described = [
+        (take, instrument_cues(fit, onsets, probability(onsets.cues, first)))
+        for take, (fit, onsets) in analysed
+        if not take.keys
+    ]
+    weights = {}
+    for name in PITCHED:
+        examples = [
+            Examples(
+                cues,
+                np.array([take.instrument == name]),
+                min(len(take.notes), 100) ** 0.5 * _SHARES.get(take.group, 1),
+            )
+            for take, cues in described
+        ]
+        weights[f"is {name}"] = fit_logistic(examples, 0.3)
+    return weights
+
+
 def _note_weights(analysed: Analysed) -> dict[str, Regression]:
     firsts = [_onset_examples(take, onsets) for take, (_, onsets) in analysed]
     weights = {"first onsets": fit_logistic(firsts, 1.0)}
+    weights |= _likeness_weights(analysed, weights["first onsets"])
     passes = [(take, *pitched.second_pass([x], weights, _CPU)[0]) for take, x in analysed]
 
     # The timing needs chances, and the chances are then fitted again to the corrected times.

@@ -16,6 +16,16 @@ _SHAPES = (
     *((5, 12, 17, 21, 24), (5, 12, 17, 20, 24), (5, 12, 15, 20, 24), (8, 12, 15, 20, 24)),
     *((10, 17, 22, 26), (5, 9, 15, 19), (0, 11, 16, 19)),
 )
+_CHORDS = (
+    (0, 4, 7),
+    (0, 3, 7),
+    (0, 5, 9),
+    (0, 3, 8),
+    (0, 7, 16),
+    (0, 7, 15),
+    (0, 9, 17),
+    (0, 16, 19),
+)
 
 
 def guitar_part(random: np.random.Generator, picked: bool, seconds: float = 16) -> list[Note]:
@@ -41,7 +51,7 @@ def plain_part(random: np.random.Generator, voices: int, lowest: int, seconds: f
     while start < seconds - 1:
         end = min(start + random.choice([0.25, 0.5, 0.5, 1, 2]), seconds - 0.3)
         root = lowest + random.integers(15)
-        steps = [0, random.choice([3, 4, 5]), random.choice([7, 8, 9])][:voices]
+        steps = _CHORDS[random.integers(len(_CHORDS))][:voices]
         notes += [
             Note(root + step, start, end, velocity=random.integers(70, 110)) for step in steps
         ]

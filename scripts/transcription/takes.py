@@ -90,15 +90,23 @@ def in_room(audio: np.ndarray, seconds: float, direct_db: float, seed: int) -> n
     return (heard + 0.005 * heard.std() * random.standard_normal(len(heard))).astype(np.float32)
 
 
+def in_rooms(takes: Sequence[Take], random: np.random.Generator) -> list[Take]:
+    """Each in another room, where the echoes are about as loud as the direct sound."""
+    rooms = [(random.uniform(0.6, 1.3), random.uniform(-3, 3), seed) for seed in range(len(takes))]
+    return [
+        replace(take, group="room", audio=in_room(take.audio, *room))
+        for take, room in zip(takes, rooms, strict=True)
+    ]
+
+
 def more_notes(
     real: Sequence[Take], folder: Path, samples: Path, soundfont: Path
 ) -> Iterator[Take]:
     """MAPS in rooms and with its own keys; rendered guitars and other parts; single notes."""
     random, synth = np.random.default_rng(0), Synth(soundfont)
-    for seed, take in enumerate(take for take in real if take.group == "maps"):
-        room = in_room(take.audio, random.uniform(0.6, 1.3), random.uniform(-3, 3), seed)
-        yield replace(take, group="room", audio=room)
-        yield replace(take, group="keys", keys=folder / "isolated")
+    maps = [take for take in real if take.group == "maps"]
+    yield from in_rooms(maps, random)
+    yield from (replace(take, group="keys", keys=folder / "isolated") for take in maps)
     for seed, program in enumerate(2 * _GUITARS):
         notes = guitar_part(random, picked=seed % 3 == 0)
         audio = in_room(synth.play(notes, program, 16, RATE), 0.3, 8, seed)
@@ -107,8 +115,8 @@ def more_notes(
         notes = plain_part(random, 1 + seed % 3 * (lowest > 38), lowest, 10)
         audio = synth.play(notes, program, 10, RATE)
         yield Take("rendered parts", str(program), f"program {program}", None, audio, notes)
-    for seed, (partials, decay) in enumerate(product((1, 3, 8, 30), (0, 3))):
-        notes = plain_part(random, 1 + seed % 3, 42 + 5 * (seed % 5), 8)
+    for seed, (partials, decay) in enumerate(product((1, 3, 8, 30), (0, 1, 3))):
+        notes = plain_part(random, (1, 3, 2, 3)[seed % 4], 40 + 5 * (seed % 5), 8)
         audio = play_tones(notes, partials, decay, 8)
         yield Take("rendered parts", f"tones {seed}", f"tones {seed}", None, audio, notes)
     for seed, path in enumerate(sorted(samples.glob("notes/*/*.flac"))):

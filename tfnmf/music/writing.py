@@ -7,7 +7,7 @@ from tfnmf.files import atomic_path
 from tfnmf.music.notes import Note
 from tfnmf.tables import write_table
 
-_TICKS_A_BEAT, _TEMPO = 960, 500_000  # microseconds a beat, so a tick is about 0.5 ms
+_TICKS_A_BEAT, _TEMPO = 480, 500_000  # microseconds a beat, so a tick is about 1 ms
 _DRUMS = 9  # "channel 10"
 _USUAL_VELOCITY = 80
 

@@ -135,8 +135,6 @@ class Transcriber:
     def _find_events(self, sections: list[Section]) -> list[np.ndarray]:
         if not sections:
             return []
-        if not all(section.V.sum().isfinite() for section in sections):
-            raise InputError("its samples are too large for audio; scale them to about ±1")
         if self.instrument == DRUM_KIT:
             return transcribe_hits(sections, self.threshold, self.weights)
         return transcribe_notes(sections, self.instrument, self.threshold, self.keys, self.weights)
@@ -150,8 +148,8 @@ class Transcriber:
             remarks.append("no notes were found: nothing sounds like a kick, a snare or a hi-hat")
         elif not notes:
             remarks.append(
-                "no notes were found: the audio seems to be noise, with no clear pitch. "
-                "For drums, set the instrument to drums"
+                "no notes were found: the audio seems to be noise, with no clear pitch. For drums, "
+                "set the instrument to drums; for faint notes, lower the threshold"
             )
         if drums and lacks_treble(spectrum):
             remarks.append("the audio has nothing above 8 kHz, so the hi-hat cannot be found well")

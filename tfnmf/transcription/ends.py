@@ -47,6 +47,7 @@ def possible_ends(fit: NoteFit, notes: Onsets) -> Moments:
         "age": np.log(age),
         "level": soft_log(ahead[key, t]),
         "level later": later,
+        "holds its level": np.exp(np.minimum(0, later) / 0.15),
         "change": (mean_over(logs, 1, 4) - mean_over(logs, -3, 0))[key, t],
         "change before": (mean_over(logs, -1, 1) - mean_over(logs, -6, -3))[key, t],
         "struck again soon": 1 / np.maximum(1, again[note] - t + 1),
@@ -72,7 +73,12 @@ def likeliest_ends(moments: Moments, hazards: np.ndarray, starts: np.ndarray) ->
     reach = np.maximum(0.05, 0.18 * (seconds - starts[note]))
     line = seconds + note * 2 * (seconds.max() + 1)  # all notes' moments, one after another
     low, high = np.searchsorted(line, line - reach), np.searchsorted(line, line + reach)
-    total, moment = np.r_[0, chances.cumsum()], np.r_[0, (chances * seconds).cumsum()]
-    mass = total[high] - total[low]
-    best = np.lexsort((-mass, note))[firsts]
-    return np.maximum((moment[high] - moment[low])[best] / mass[best], starts + _SHORTEST)
+
+    def within(values: np.ndarray) -> np.ndarray:
+        sums = np.r_[0, values.cumsum()]
+        return sums[high] - sums[low]
+
+    best = np.lexsort((-within(chances), note))[firsts]
+    # Squared, so that a long note's many faint chances do not draw its end from a clear one.
+    ends = within(chances**2 * seconds)[best] / within(chances**2)[best]
+    return np.maximum(ends, starts + _SHORTEST)

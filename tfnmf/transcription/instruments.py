@@ -9,21 +9,19 @@ from tfnmf.errors import InputError, chosen
 class Instrument:
     """name: of its weights. program: General MIDI's, from 0.
 
-    stiff: whether its partials are stretched like a piano's. Of two values, the better fit wins.
     pitches: those that it can play, as MIDI numbers.
     """
 
     name: str
     program: int = 0
-    stiff: tuple[bool, ...] = (False,)
     pitches: range = range(21, 109)
     monophonic: bool = False
     threshold: float = 0.4
 
 
-ANY = Instrument("any", stiff=(True, False))
-PIANO = Instrument("piano", stiff=(True,))
-SAMPLED_PIANO = Instrument("sampled piano", stiff=(True,))  # with recordings of most of its keys
+ANY = Instrument("any")
+PIANO = Instrument("piano")
+SAMPLED_PIANO = Instrument("sampled piano")  # with recordings of most of its keys
 DRUM_KIT = Instrument("drums", threshold=0.35)
 INSTRUMENTS = {
     "piano": PIANO,
@@ -31,6 +29,7 @@ INSTRUMENTS = {
     "solo": Instrument("solo", program=73, monophonic=True),
     "drums": DRUM_KIT,
 }
+PITCHED = ("piano", "guitar", "solo")
 _KEYBOARD = 60  # keys: more than other instruments have
 
 

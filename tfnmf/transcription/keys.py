@@ -94,9 +94,11 @@ def _check_octave(keys: dict[int, np.ndarray], folder: Path) -> None:
         return float(keys[pitch][bands].sum())
 
     middle = [pitch for pitch in keys if 45 <= pitch <= 84]
-    for direction, partials, ratio in (("above", [1, 3], 0.2), ("below", [0.5, 1.5], 1.0)):
-        ratios = [share_at(x, partials) / (share_at(x, [2, 4]) + 1e-9) for x in middle]
-        if middle and (np.median(ratios) < ratio) == (direction == "above"):
+    # If the names are wrong, the first of these sets of partials outweighs the second.
+    signs = {"above": ([2, 4], [1, 3], 5), "below": ([0.5, 1.5], [1, 2], 0.5)}
+    for direction, (wrong, right, ratio) in signs.items():
+        votes = [share_at(x, wrong) > ratio * share_at(x, right) for x in middle]
+        if 2 * sum(votes) > len(votes):
             warnings.warn(
                 f"the recordings in {folder} seem to sound an octave {direction} their names. "
                 "Middle C is C4, or 60",

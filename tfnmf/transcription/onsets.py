@@ -29,6 +29,7 @@ class NoteFit:
     V: np.ndarray
     W: np.ndarray
     H: np.ndarray
+    stiff: bool  # whether the combs began with a piano's stretched partials
 
     @cached_property
     def levels(self) -> np.ndarray:
@@ -96,11 +97,14 @@ def _level_cues(at: Onsets, A: np.ndarray, rise: np.ndarray) -> Cues:
     # A pitch claims its overtones, or a bassoon would be heard an octave up.
     above = np.pad(A, ((0, max(_OVERTONES)), (0, 0)))
     salience = A + np.minimum(3 * A, sum(above[step : step + KEYS] for step in _OVERTONES))
+    leading = (salience / (salience.max(0) + 0.03)) ** 3
     return {
         "rise": soft_log(own_rise),
         "level before": soft_log(at.mean(A, -5, -2)),
         "level held": soft_log(window(A, at.keys, t, 2, 7).min(1)),
-        "led before": at.mean((salience / (salience.max(0) + 0.03)) ** 3, -6, -2),
+        "led before": at.mean(leading, -6, -2),
+        "leads": at.mean(leading, 3, 12),
+        "share of the rise": np.log(own_rise / max_over(rise.max(0), -2, 2)[t]),
         "louder neighbour": np.log1p(neighbour / (at.mean(A, 2, 5) + 0.01)),
         "rise an octave below": np.log1p(at.max(rise, -2, 2, -12) / own_rise),
         "rise a twelfth below": np.log1p(at.max(rise, -2, 2, -19) / own_rise),
@@ -125,7 +129,12 @@ def _partial_cues(at: Onsets, fit: NoteFit) -> Cues:
     missing = fit.project(W, np.minimum(0, np.log(V / L)))
     smooth = uniform_filter1d(V, 13, axis=0, mode="nearest")
     contrast, (fundamental, odd) = np.log(V / smooth), _harmonics(W)
+    # A chord's notes are all partials of some lower note, but that one has no fundamental.
+    weakness = np.log(at.mean(fit.project(fundamental, V), 2, 7) + 0.01) - np.log(
+        at.mean(fit.project(W, V), 2, 7) + 0.01
+    )
     return {
+        "fundamental is absent": np.maximum(0, -1 - weakness) * (PITCHES[at.keys] >= 33),
         "share before": at.mean(share, -5, -2),
         "share later": at.mean(share, 6, 12),
         "missing before": at.mean(missing, -5, -2),
@@ -152,6 +161,13 @@ def _attack_cues(at: Onsets, fit: NoteFit) -> Cues:
     }
 
 
+def without_phantoms(at: Onsets, chances: np.ndarray) -> np.ndarray:
+    """Zero for a key with no fundamental whose next two partials are notes: an open fifth."""
+    roll = at.roll(chances, at.frames.max(initial=0) + 3)
+    explained = np.minimum(at.max(roll, -2, 2, 12), at.max(roll, -2, 2, 19)) > 0.2
+    return chances * ~(explained & (at.cues["fundamental is absent"] > 0.7))
+
+
 def sounding(fit: NoteFit, notes: Onsets) -> np.ndarray:
     """Roughly where these notes sound, [keys, LEAD_IN + frames]: until they fall to 15%."""
     A = fit.levels
@@ -169,12 +185,10 @@ def context_cues(at: Onsets, fit: NoteFit, first: Onsets, chances: np.ndarray) -
     own, t = at.max(roll, -2, 2), at.frames
     counts = np.pad(roll, ((0, 0), (1, 0))).cumsum(1)
 
-    def count_within(counts: np.ndarray, rows: np.ndarray, reach: int) -> np.ndarray:
-        low, high = np.maximum(t - reach, LEAD_IN - 2), np.minimum(t + reach, frames)
-        # Scaled up at a section's ends, so that a short clip does not look sparse.
-        return (counts[rows, high] - counts[rows, np.minimum(low, high)]) * np.minimum(
-            2 * reach / np.maximum(high - low, 1), 4
-        )
+    def others(counts: np.ndarray, rows: np.ndarray, reach: int) -> np.ndarray:
+        """The notes within so many frames, but for those at the same moment."""
+        far, near = (counts[rows, (t + np.c_[[-x, x + 1]]).clip(0, frames)] for x in (reach, 3))
+        return np.maximum(0, far[1] - far[0] - (near[1] - near[0]))
 
     # Each key's usual rise, drawn towards that of all keys by the weight of one note.
     sure, rises = chances**2, first.cues["rise"]
@@ -182,17 +196,27 @@ def context_cues(at: Onsets, fit: NoteFit, first: Onsets, chances: np.ndarray) -
     usual = (np.bincount(first.keys, sure * rises, KEYS) + overall) / (
         np.bincount(first.keys, sure, KEYS) + 1
     )
-    everywhere = count_within(counts.sum(0, keepdims=True), 0 * t, 100)
+    seconds = (np.minimum(t, 100) + np.minimum(frames - t, 100)) * NOTE_BANDS.hop_seconds
     return {
         "first chance": own,
         "rise above the key's usual": at.cues["rise"] - usual[at.keys],
-        "notes a second": np.log(everywhere / 4 + 0.5),
-        "key recurs": np.log(np.maximum(0, count_within(counts, at.keys, 150) - own) + 0.3),
+        "notes a second": np.log(others(counts.sum(0)[None], 0 * t, 100) / seconds + 0.5),
+        "key recurs": np.log(others(counts, at.keys, 150) + 0.3),
+        "key's best nearby": own / (at.max(roll, -25, 25) + 0.05),
         "key just struck": at.max(roll, -10, -3),
         "chord": np.log1p(np.maximum(0, max_over(roll, -1, 1).sum(0)[t] - own)),
-        "overtone": np.max([at.max(roll, -2, 2, -step) for step in _OVERTONES], 0),
+        "overtone": np.max([at.max(roll, -2, 2, -step) for step in (*_OVERTONES, 28)], 0),
         "semitone away": np.maximum(at.max(roll, -2, 2, 1), at.max(roll, -2, 2, -1)),
     }
+
+
+def instrument_cues(fit: NoteFit, at: Onsets, chances: np.ndarray) -> Cues:
+    """What a section's likely notes have in common, as one candidate's cues."""
+    names = ("sharpness", "flux", "leads", "all levels", "register", "missing", "level before")
+    decay = soft_log(at.mean(fit.levels, 8, 14)) - soft_log(at.max(fit.levels, 0, 5))
+    each, sure = {name: at.cues[name] for name in names} | {"decay": decay}, chances**2
+    means = {name: sure @ cue / (sure.sum() + 1e-9) for name, cue in each.items()}
+    return {name: np.array([x]) for name, x in (means | {"stiff": float(fit.stiff)}).items()}
 
 
 def timing_cues(at: Onsets, chances: np.ndarray) -> Cues:

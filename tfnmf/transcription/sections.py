@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tfnmf.audio.blocks import Audio
+from tfnmf.errors import InputError
 from tfnmf.transcription.bands import Bands
 
 SECONDS = 60.0
@@ -42,6 +43,8 @@ def cut_sections(audio: Audio, bands: Bands, device: torch.device) -> Iterator[S
     first = done = seen = 0  # frames: where the pieces begin, are not yet answered for, and end
 
     def section(rows: Tensor, end: float) -> Section:
+        if not rows.sum().isfinite():
+            raise InputError("its samples are too large for audio; scale them to about ±1")
         cosine, sine = rows[-2:].sum(1).tolist()
         tuning = round(20 * math.atan2(sine, cosine) / math.tau) / 20
         return Section(rows[:-2], tuning, first * hop, (done * hop, end * hop))
@@ -61,17 +64,15 @@ def join_sections(parts: Iterable[tuple[tuple[float, float], np.ndarray]]) -> np
     joined: list[np.ndarray] = []
     for (low, high), events in parts:
         own = events["start"] > low - _SAME_ONSET
-        for earlier in joined[-1:]:
+        for last in joined[-1:]:
+            earlier = last[last["start"] > low - 2 * _SAME_ONSET]
             same = earlier["pitch"][:, None] == events["pitch"]
             twice = same & (abs(earlier["start"][:, None] - events["start"]) < _SAME_ONSET)
             own &= ~twice.any(0)
-        # A note that lasted to the end of its section goes on as this one hears it.
-        for event in events[~own]:
+        # A note that outlasts its own section ends where this one hears it end.
+        for event in events[~own & (events["end"] > low + _OVERLAP)]:
             for earlier in joined:
-                cut_off = (earlier["pitch"] == event["pitch"]) & (
-                    earlier["end"] > low + _OVERLAP - 0.2
-                )
-                if event["end"] > low + _OVERLAP:
-                    earlier["end"][cut_off] = event["end"]
+                cut_off = (earlier["pitch"] == event["pitch"]) & (earlier["end"] > low)
+                earlier["end"][cut_off] = event["end"]
         joined.append(events[own & (events["start"] < high + _SAME_ONSET)])
     return np.sort(np.concatenate(joined), order=["start", "pitch"])

@@ -23,6 +23,12 @@ def shipped_weights() -> Weights:
     return json.loads(files("tfnmf.transcription").joinpath("weights.json").read_text())
 
 
+def blend(weights: Weights, stage: str, shares: Mapping[str, float]) -> Regression:
+    """The weighted mean of some instruments' regressions for a stage."""
+    parts = [(share, weights[f"{name} {stage}"]) for name, share in shares.items()]
+    return {cue: sum(share * own[cue] for share, own in parts) for cue in parts[0][1]}
+
+
 def weigh(cues: Cues, regression: Regression) -> np.ndarray:
     """bias + Σ weight·cue."""
     terms = [weight * cues[name] for name, weight in regression.items() if name != "bias"]

@@ -1,8 +1,5 @@
 """tfnmf evaluate DATASET output=DIR transcribe=true"""
 
-from itertools import groupby
-from operator import itemgetter
-
 from tfnmf.cli.call import Call, Outcome
 from tfnmf.cli.commands import COMMANDS
 from tfnmf.cli.commands.transcribe import job_of_kind
@@ -47,9 +44,14 @@ def run(call: Call) -> Outcome:
     if not means:
         return Outcome(failed)
     overall = {name: means[-1][name] for name in COLUMNS if name in means[-1]}
-    tracks = groupby(scores, itemgetter("track"))
-    rows = [summarize(list(own))[-1] | {"track": track} for track, own in tracks]
-    return Outcome(failed, overall, "onset_f1", rows=rows)
+    return Outcome(failed, overall, "onset_f1", rows=[row | _weights(row) for row in scores])
+
+
+def _weights(row: Score) -> Score:
+    """A drum's hits are pooled over the tracks, which weighs each track by these counts."""
+    true, found = row["true"], row["found"]
+    counts = {"f1": true + found, "precision": found, "recall": true}
+    return {} if row["source"] == "notes" else {f"onset_{k}_weight": n for k, n in counts.items()}
 
 
 def _as_text(means: list[Score]) -> str:
