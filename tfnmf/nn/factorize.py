@@ -20,6 +20,7 @@ from tfnmf.errors import InputError
 from tfnmf.models import load
 from tfnmf.nn.padding import item_lengths
 from tfnmf.nn.traced import masks, packed, traced_output
+from tfnmf.nn.transforms import is_vmapped
 
 OUTPUTS = ("activations", "components", "masks", "reconstruction", "factors")
 _TRACED_ONLY = (
@@ -79,6 +80,8 @@ class Factorize(nn.Module):
             raise InputError(
                 f"model must be one such as tfnmf.NMF(rank=8), got {model!r}; "
                 "it may be left out only with a dictionary= that is a factor file or a Fit"
+                + '. Hydra passes it whole with _convert_="object"'
+                * isinstance(model, Mapping)
             )
         if auto_sizes(model):
             raise InputError("a layer needs a fixed size: replace 'auto' by a number")
@@ -121,10 +124,12 @@ class Factorize(nn.Module):
 
     def forward(self, V: Tensor, lengths: Tensor | None = None) -> Any:
         """`lengths`, for V's first axes, gives the unpadded frames. Activations are 0 past them."""
-        exporting = torch.compiler.is_exporting()
-        if exporting and not self._packed:
-            raise InputError(f"this layer cannot be exported: {_TRACED_ONLY}")
-        if not (exporting or (torch.compiler.is_compiling() and self._packed and not self._learns)):
+        needed_for = self._needs_one_graph(V, lengths)
+        if needed_for and not self._packed:
+            raise InputError(f"this layer cannot be {needed_for}: {_TRACED_ONLY}")
+        if not (
+            needed_for or (torch.compiler.is_compiling() and self._packed and not self._learns)
+        ):
             return self._eager(V, lengths)
         self._check(V)
         lengths = None if lengths is None else item_lengths(lengths, V)
@@ -132,6 +137,16 @@ class Factorize(nn.Module):
         return traced_output(
             self._packed, V, lengths, self.dictionary, self.n_iter, grad_from, self.output
         )
+
+    def _needs_one_graph(self, V: Tensor, lengths: Tensor | None) -> str | None:
+        """What the caller is doing, if the engine's tiles, which follow V's size, cannot serve."""
+        if torch.compiler.is_exporting():
+            return "exported"
+        if torch.jit.is_tracing():
+            return "traced, by torch.jit.trace or by torch.export"
+        if is_vmapped(V, lengths, *(getattr(self, name) for name in self._names)):
+            return "mapped by torch.vmap, though it takes any leading axes as a batch"
+        return None
 
     @property
     def _learns(self) -> bool:
@@ -189,13 +204,12 @@ class Factorize(nn.Module):
         model, sizes = self.model, self.model.sizes() | {"time": 0}
         wide = torch.float64 in {value.dtype for value in self.dictionary.values()}
         dtype = torch.float64 if wide else torch.float32
-        factors = {name: value.to(dtype) for name, value in self.dictionary.items()}
+        factors = {name: value.to("cpu", dtype) for name, value in self.dictionary.items()}
         for name in model.axes.keys() - factors.keys():
             shape = [sizes[axis] for axis in model.axes[name]]
-            factors[name] = torch.zeros(
-                shape, dtype=torch.int64 if model.domains.get(name) == "integer" else dtype
-            )
-        cost, none = torch.zeros((), dtype=torch.float64), torch.tensor(0)
+            kind = torch.int64 if model.domains.get(name) == "integer" else dtype
+            factors[name] = torch.zeros(shape, dtype=kind, device="cpu")
+        cost, none = (torch.zeros((), dtype=x, device="cpu") for x in (torch.float64, torch.int64))
         Fit(model, factors, cost, cost[None], none, none, self.stft).save(path)
 
     def extra_repr(self) -> str:

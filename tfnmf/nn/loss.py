@@ -8,6 +8,7 @@ from tfnmf.engine.settings import one_of, real_number
 from tfnmf.engine.tiles import FLOOR
 from tfnmf.errors import InputError
 from tfnmf.nn.padding import item_lengths
+from tfnmf.nn.transforms import can_read
 from tfnmf.ops.divergence import beta_divergence
 
 REDUCTIONS = ("mean", "sum", "item", "none")
@@ -51,8 +52,7 @@ class BetaDivergence(nn.Module):
         # Outside this range of β, powers of the floor overflow float32.
         working = result if 0 <= self.beta <= 3 else torch.float64
         V, L = (x.to(working).where(seen, 0) for x in (target, estimate))
-        # Anywhere else, reading a value would wait for the device.
-        if V.is_cpu and not torch.compiler.is_compiling():
+        if can_read(V) and can_read(L):
             for name, values in (("target", V), ("estimate", L)):
                 if (values < 0).any():
                     raise InputError(

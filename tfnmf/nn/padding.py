@@ -10,6 +10,7 @@ from torch.utils.data import default_collate
 from tfnmf.audio.constants import uploaded
 from tfnmf.engine.inputs import as_tensor, on_first_axes
 from tfnmf.errors import InputError
+from tfnmf.nn.transforms import can_read
 
 
 def item_lengths(lengths: Any, V: Tensor) -> Tensor:
@@ -20,7 +21,7 @@ def item_lengths(lengths: Any, V: Tensor) -> Tensor:
             f"expected whole lengths {list(lead)} for a batch {list(V.shape)}, "
             f"got {lengths.dtype} {list(lengths.shape)}"
         )
-    if lengths.is_cpu and not torch.compiler.is_compiling() and (lengths > V.shape[-1]).any():
+    if can_read(lengths) and (lengths > V.shape[-1]).any():
         raise InputError(
             f"expected lengths of at most {V.shape[-1]} frames, got {int(lengths.max())}; "
             "if they are in samples, convert them with Spectrogram.frames"
@@ -48,7 +49,8 @@ def pad_collate(items: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         values = [item[key] for item in items]
         batch[key] = _stack(key, values) if key in padded else default_collate(values)
     timed = "activations" if "activations" in padded else padded[0]
-    return {"lengths": torch.tensor([item[timed].shape[-1] for item in items])} | batch
+    lengths = [item[timed].shape[-1] for item in items]
+    return {"lengths": torch.tensor(lengths, device="cpu")} | batch
 
 
 def _stack(key: str, values: Sequence[Tensor]) -> Tensor:

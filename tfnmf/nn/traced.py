@@ -38,6 +38,10 @@ class _Start(Start):
     def noise(self, label: str, *shape: int) -> Tensor:
         return super().noise(label, *shape).expand(self.data.valid.shape[0], *shape)
 
+    def impose(self, name: str, factor: Tensor) -> Tensor:
+        """What is given is whole. It is not written into `factor`, which vmap could refuse."""
+        return self.given.get(name, factor)
+
 
 def _one_tile(V: Tensor, lengths: Tensor | None, beta: float) -> Tiles:
     """As `Tiles.of`, for V [B, F, T]."""
@@ -74,7 +78,9 @@ def traced_output(
     model, lead = pickle.loads(bytes.fromhex(packed_model)), V.shape[:-2]
     dtype = torch.float64 if V.dtype == torch.float64 else torch.float32
     V = V.reshape(-1, *V.shape[-2:]).to(dtype if 0 <= model.beta <= 3 else torch.float64)
-    with full_precision(V.device):
+    # Without gradients, the updates would split the frames as suits the tracer's example.
+    records = torch.is_grad_enabled() or torch.jit.is_tracing()
+    with full_precision(V.device), torch.set_grad_enabled(records):
         data = _one_tile(V, None if lengths is None else lengths.flatten(), model.beta)
         fixed = {name: x.to(V).expand(V.shape[0], *x.shape) for name, x in dictionary.items()}
         start = _Start(data, "auto", False, 0, [0], fixed)  # What is given replaces all noise.
