@@ -9,10 +9,11 @@ import torch
 from scipy.sparse import issparse
 
 from tfnmf import models
-from tfnmf.engine import Fit, Progress
+from tfnmf.engine import Fit, Model, Progress
 from tfnmf.engine.inputs import as_tensor
 from tfnmf.engine.settings import one_of, real_number, whole_number
 from tfnmf.errors import InputError
+from tfnmf.models.nmf.elastic import ElasticNMF
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -24,7 +25,7 @@ except ImportError as error:
         "tfnmf.sklearn needs scikit-learn 1.6 or later: pip install 'tfnmf[sklearn]'"
     ) from error
 
-__all__ = ["NMF"]
+__all__ = ["NMF", "non_negative_factorization"]
 
 MAX_SPARSE_ENTRIES = 2**27
 """The most entries, zeros included, of a sparse matrix: it is made dense."""
@@ -34,20 +35,22 @@ _INITS = (None, "random", "nndsvd", "nndsvda", "nndsvdar", "custom")
 _ORIGINAL = "use sklearn.decomposition.NMF for that"
 # The original's tol is relative to its start. Times this, it ends near the original's error.
 _TOL_SCALE = 100
-_NEGLIGIBLE = 1e-12  # of a factor's peak; the engine stops at a floor below this, and not at zero
+_NEGLIGIBLE = 1e-12  # of X's peak; the engine stops at a floor below this, and not at zero
+_SMALL = 2**12  # entries, up to which float64 costs no time
 
 
 class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """X [samples, features] ≈ W·H, with the arguments of `sklearn.decomposition.NMF`.
 
-    `fit_transform` returns W, and H is `components_`, whose rows have unit norm. The other
-    attributes are `n_components_`, `n_iter_` and `reconstruction_err_`, which is √(2·divergence).
+    `fit_transform` returns W, and H is `components_`, whose rows have unit norm if there is no
+    penalty. The other attributes are `n_components_`, `n_iter_` and `reconstruction_err_`, which
+    is √(2·divergence).
 
     These arguments differ from the original's:
         solver: either one takes any `beta_loss`, and gets tfnmf's steps for it.
         init: the three forms of NNDSVD are one, which fills its zeros with faint noise.
-        tol: the fit stops once ten iterations lower the divergence by less than 100·tol of it.
-        alpha_W, alpha_H, shuffle: refused, unless they are off.
+        tol: the fit stops once ten iterations lower the objective by less than 100·tol of it.
+        shuffle: has no effect.
         device: where torch does the work. The results are NumPy arrays.
     """
 
@@ -98,7 +101,8 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             given = {"activations": self._start("W", W).T, "templates": self._start("H", H).T}
             rank = len(H) if self.n_components == "auto" else rank
         elif W is not None or H is not None:
-            raise InputError('W and H are a start only with init="custom"')
+            message = 'W and H are ignored: they are a start only with init="custom"'
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         if self.n_components not in ("auto", None):
             rank = whole_number("n_components", self.n_components, 1)
         wanted = (len(X), rank), (rank, X.shape[1])
@@ -114,17 +118,22 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         seed = int(check_random_state(state).randint(2**31 - 1))
         start = "random" if random else "nndsvd" if self.init else "auto"
         fit = self._solve(X, rank, init=given, seed=seed, start=start)
-        self.components_ = _array(fit, "templates")
+        W, self.components_ = self._arrays(fit, X)
         self.n_components_, self.n_iter_ = rank, int(fit.n_iter)
         self.reconstruction_err_ = math.sqrt(2 * max(float(fit.cost), 0))
-        return _array(fit, "activations")
+        return W
 
     def transform(self, X: Any) -> np.ndarray:
         """W [samples, components] for the learned `components_`."""
         check_is_fitted(self)
+        return self._fit_activations(X, self.components_)[0]
+
+    def _fit_activations(self, X: Any, H: np.ndarray) -> tuple[np.ndarray, int]:
+        """W, and the iterations that it took."""
         self._check_arguments()
-        X, H = self._checked(X, reset=False), self.components_
-        return _array(self._solve(X, len(H), fixed={"templates": H.T}), "activations")
+        X = self._checked(X, reset=False)
+        fit = self._solve(X, len(H), fixed={"templates": H.T})
+        return self._arrays(fit, X)[0], int(fit.n_iter)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """W·H, for X = W [samples, components]."""
@@ -146,9 +155,19 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             value = getattr(self, name)  # A grid that is an array holds NumPy's strings.
             one_of(name, value and str(value), choices)
         real_number("l1_ratio", self.l1_ratio, 0, 1)
-        for name, off in (("alpha_W", [0]), ("alpha_H", [0, "same"]), ("shuffle", [False])):
-            if (value := getattr(self, name)) not in off:
-                raise InputError(f"{name}={value!r} is not supported; {_ORIGINAL}")
+        one_of("shuffle", self.shuffle, (True, False))
+
+    def _model(self, X: np.ndarray, rank: int, learns_H: bool) -> Model:
+        """The original weighs W's penalty by the features, and H's by the samples."""
+        alpha_W = real_number("alpha_W", self.alpha_W, 0)
+        alpha_H = alpha_W if self.alpha_H == "same" else real_number("alpha_H", self.alpha_H, 0)
+        on_W, on_H = (
+            (alpha * self.l1_ratio, alpha * (1 - self.l1_ratio))
+            for alpha in (alpha_W * X.shape[1], alpha_H * len(X) * learns_H)
+        )
+        if not any(on_W + on_H):
+            return models.NMF(rank, beta=self._beta())
+        return ElasticNMF(rank, beta=self._beta(), on_activations=on_W, on_templates=on_H)
 
     def _beta(self) -> float:
         if not isinstance(self.beta_loss, str):
@@ -181,21 +200,60 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             V = as_tensor("X", X).to(self.device).T
         except (RuntimeError, AssertionError, TypeError) as error:
             raise InputError(f"device={self.device!r} cannot be used: {error}") from error
-        fit = models.NMF(rank, beta=self._beta()).fit(
-            V, n_iter=max_iter, tol=tol, progress=_print if self.verbose else None, **options
+        model = self._model(X, rank, learns_H="fixed" not in options)
+        if isinstance(model, ElasticNMF) and self.solver == "mu" and options.get("init"):
+            options["updates"] = "plain"  # From a known start, the original's own steps.
+        fit = model.fit(
+            V.double() if X.size <= _SMALL else V,
+            n_iter=max_iter,
+            tol=tol,
+            progress=_print if self.verbose else None,
+            **options,
         )
         if tol and fit.n_iter == max_iter:
             message = f"Maximum number of iterations {max_iter} reached before the error settled."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return fit
 
+    def _arrays(self, fit: Fit, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """W and H, with zeros for the entries that add nothing to their product."""
+        W, H = (
+            np.ascontiguousarray(fit.factors[name].cpu().numpy().T, dtype=X.dtype)
+            for name in ("activations", "templates")
+        )
+        if fit.model.beta >= 1:  # Below that, the faintest entries of X count as well.
+            least = _NEGLIGIBLE * X.max()
+            W[W * H.max(1) <= least] = 0
+            H[H * W.max(0)[:, None] <= least] = 0
+        return W, H
 
-def _array(fit: Fit, name: str) -> np.ndarray:
-    """A factor as scikit-learn lays it out. Least squares give true zeros."""
-    factor = np.ascontiguousarray(fit.factors[name].cpu().numpy().T)
-    if fit.model.beta == 2:
-        factor[factor < _NEGLIGIBLE * factor.max()] = 0
-    return factor
+
+def non_negative_factorization(
+    X: Any,
+    W: Any = None,
+    H: Any = None,
+    n_components: int | str | None = "auto",
+    *,
+    update_H: bool = True,
+    **arguments: Any,
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """W, H and the iterations run, as from scikit-learn's function of this name.
+
+    update_H: if false, H stays as it is given, and only W is fitted.
+    arguments: those of `NMF`.
+    """
+    nmf = NMF(n_components, **arguments)
+    if update_H:
+        return nmf.fit_transform(X, W=W, H=H), nmf.components_, nmf.n_iter_
+    if H is None:
+        raise InputError("update_H=False needs H")
+    if W is not None:
+        warnings.warn("W is ignored with update_H=False", RuntimeWarning, stacklevel=2)
+    H = check_array(H, dtype=[np.float64, np.float32], ensure_non_negative=True, input_name="H")
+    if n_components not in ("auto", None, len(H)):
+        raise InputError(f"n_components is {n_components}, but H has {len(H)} rows")
+    W, n_iter = nmf._fit_activations(X, H)
+    return W, H, n_iter
 
 
 def _print(progress: Progress) -> None:
