@@ -6,6 +6,7 @@ import soundfile
 import torch
 
 import tfnmf
+from scripts.benchmarks import songs
 from tests.cli.conftest import tfnmf as command  # noqa: F401
 from tests.recordings import RATE, note
 from tests.separation.helpers import assert_sums_to, drums, singer, snr
@@ -123,6 +124,15 @@ def test_the_command_says_which_stems_are_empty(command):  # noqa: F811
     soundfile.write("song.wav", SONG[2:, :RATE].sum(0), RATE)
     printed = command("separate", "song.wav", "sources=[bass,vocals]", "output=out", "report=false")
     assert "Next to nothing was found for vocals." in printed.out + printed.err
+
+
+def test_the_benchmark(tmp_path, capsys):
+    (tmp_path / "song").mkdir()
+    for name, audio in zip(STEMS, SONG, strict=True):
+        soundfile.write(tmp_path / "song" / f"{name}.wav", audio, RATE)
+    songs.main([str(tmp_path), "band", "--seconds=1"])
+    ours, ideal, *stems = map(float, capsys.readouterr().out.rpartition("mean")[2].split())
+    assert ideal > ours == pytest.approx(np.mean(stems[:4]), abs=0.01)
 
 
 def real(shared, track):

@@ -31,6 +31,7 @@ _FREE_RANGE = 0.35  # octaves on each side of the melody's centre
 _JUMP, _LEAP, _ENTRY = 0.6, 5.0, 3.0  # The cost of a semitone, of any leap, of starting or ending.
 _DOUBT = 8.0  # How fast a passage leans towards silence below the threshold.
 _ALONE = 10.0  # what a pitch gains if its harmonics are all that sounds
+_SOLO = 0.7  # how much of a passage must be so for that
 _NOTE, _PHRASE, _LINE, _PASSAGE = 0.2, 1.0, 5.0, 20.0  # seconds
 _USUAL_HOP = 0.016  # seconds; the odds are those of so long a frame
 _TINY = 1e-9
@@ -71,7 +72,12 @@ class MelodyTracker:
         best = odds.amax(1, keepdim=True)
         usual = self._weighted(best, salience[:, :1].square() * best.sigmoid() * valid, _PASSAGE)
         odds = odds - _DOUBT * (self.threshold - usual).relu()
-        odds = odds + _ALONE * alone  # A steady note has few odds, even with no other sound.
+
+        # A steady note has few odds, even in a solo. But a bass is often alone for a moment.
+        solo = self._weighted(
+            alone.amax(1, keepdim=True), salience[:, :1].square() * valid, _PASSAGE
+        )
+        odds = odds + _ALONE * alone * (solo > _SOLO)
 
         state = _cheapest_path(octaves, odds * (self.hop_seconds / _USUAL_HOP), valid)
         return pad(self.lowest * octaves.exp2(), (0, 0, 0, 1)).gather(1, state) * valid
