@@ -68,7 +68,7 @@ def test_lengths_belong_to_the_first_axes():
 
 def test_restarts_keep_each_items_best():
     V = data(6, 20, 30)
-    costs = torch.stack([NMF.fit(V, n_iter=8, restarts=n, start="random").cost for n in (1, 2, 5)])
+    costs = torch.stack([NMF.fit(V, n_iter=8, restarts=n).cost for n in (1, 2, 5)])
     assert (costs.diff(dim=0) <= 1e-5 * costs[0]).all()
     assert (costs[2] < 0.999 * costs[0]).any()
 

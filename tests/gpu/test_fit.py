@@ -8,12 +8,13 @@ import tfnmf
 from tests.models.cases import assert_near, data
 
 
-def test_a_default_fit_waits_to_check_its_input_and_once_a_check(card):
+def test_a_default_fit_waits_three_times_and_once_a_check(card):
     V, seen = data(2, 130, 70), []
     on_card = V.cuda()
     card.waits.clear()
     fit = tfnmf.NMF(2).fit(on_card, progress=seen.append)
-    assert card.waits.total() <= 1 + len(seen) <= 6, card.waits
+    # To check the input, to group its items, and to learn whether steps failed.
+    assert card.waits.total() <= 3 + len(seen) - 1 <= 7, card.waits
     assert not {"linalg_qr", "_linalg_eigh"} & card.operations.keys()
     assert_near(fit.cost.cpu(), tfnmf.NMF(2).fit(V).cost, 1e-3)
     assert seen[-1].objective == pytest.approx(float(fit.cost.mean()))

@@ -106,10 +106,11 @@ def spread_factors(
     return result | {"activations": on_own_frames(result["activations"], data)}
 
 
-def blur_factor(model: Equations, name: str, x: Tensor, share: float, data: Tiles) -> Tensor:
-    """Mix in the mean over time; or, for spectra, the mean spectrum along their last other axis."""
+def blur_factor(model: Equations, name: str, x: Tensor, stage: Stage, data: Tiles) -> Tensor:
+    """Mix in the mean over time; or, for spectra, the mean of the spectra."""
     if axis := position(model, name, "time"):
-        return x.lerp(x.sum(axis, keepdim=True) / per_item(data.lengths, x), share)
-    bins = x.ndim + (position(model, name, "bins") or 0)
+        return x.lerp(x.sum(axis, keepdim=True) / per_item(data.lengths, x), stage.blur[name])
+    bins, along = (position(model, name, axis or "") for axis in ("bins", stage.blur_axis))
+    others = [along] if along else [axis for axis in range(1 - x.ndim, 0) if axis != bins]
     mass = x.sum(bins, keepdim=True)
-    return x.lerp(mass * (x / (mass + TINY)).mean(x.ndim - 1 - (bins == x.ndim - 1), True), share)
+    return x.lerp(mass * (x / (mass + TINY)).mean(others, keepdim=True), stage.blur[name])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-_LEAST_BINS = 128
+LEAST_BINS = 128
 _MOST_OCTAVES = 4
 _EVEN_BELOW, _EVEN_WIDTH = 0.5, 4  # of β, and in bins
 
@@ -27,7 +27,7 @@ class Bands:
         The cost lies where the energy does, so low bins stay apart, and the width doubles with
         each of the top few octaves. Near β = 0 all bins count alike, and so do the widths.
         """
-        if bins < _LEAST_BINS:
+        if bins < LEAST_BINS:
             return None
         for octaves in range(min(bins.bit_length() - 6, _MOST_OCTAVES), 0, -1):
             if beta < _EVEN_BELOW:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from tfnmf.engine.bands import LEAST_BINS
 from tfnmf.engine.compiling import Compiler
 from tfnmf.engine.rule import Factors
 
@@ -45,4 +46,10 @@ def are_smooth(V: Tensor, lengths: Tensor) -> Tensor:
     def alike(x: Tensor, y: Tensor) -> Tensor:
         return 2 * (x * y).sum((1, 2)) >= _LEAST_LIKENESS * (x * x + y * y).sum((1, 2))
 
-    return alike(now, later) & alike(now[:, 1:], now[:, :-1])
+    smooth = alike(now, later) & alike(now[:, 1:], now[:, :-1])
+    if V.shape[1] >= LEAST_BINS:
+        return smooth
+    # Sorted blocks have like neighbours too. But a coarse spectrogram's far frames overlap as well.
+    shapes = torch.nn.functional.normalize(now, dim=1, eps=1e-300)
+    far = shapes.roll(_SAMPLED_PAIRS // 2, 2)
+    return smooth & alike(shapes * far.any(1, True), far * shapes.any(1, True))

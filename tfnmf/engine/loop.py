@@ -76,15 +76,18 @@ def advance(
     """One iteration: a share `weight`, [B] or one for all, of the last move again; then a step."""
 
     def ahead(name: str, weight: Tensor) -> Tensor:
-        def part(before: Tensor, now: Tensor) -> Tensor:
-            moved = _extrapolate(now, before, weight, data.quadratic)
-            return moved.clamp(min=rule.floor(name, now)) if rule.keeps_zeros else moved
-
-        weight = per_item(weight, factors[name]) if weight.ndim else weight
+        now, old = factors[name], before[name]
+        weight = per_item(weight, now) if weight.ndim else weight
         if name not in rule.floors:  # It may be negative.
-            return rule.hold(name, factors[name] + weight * (factors[name] - before[name]))
+            return rule.hold(name, now + weight * (now - old))
+        if not rule.keeps_zeros:  # Nothing is fixed, and the step will apply the floor.
+            return _extrapolate(now, old, weight, data.quadratic)
+
+        def part(old: Tensor, now: Tensor) -> Tensor:
+            return _extrapolate(now, old, weight, data.quadratic).clamp(min=rule.floor(name, now))
+
         reuse = rule.in_place and name == "activations"
-        return rule.hold(name, blockwise(part, before[name], factors[name], reuse=reuse))
+        return rule.hold(name, blockwise(part, old, now, reuse=reuse))
 
     if weight is not None:
         moving = (
@@ -98,7 +101,12 @@ def advance(
 
 def _reuses_activations(model: Stepper, data: Tiles, factors: Factors, rule: Rule) -> bool:
     """Whether new activations take the memory of those of two steps ago."""
-    moves = rule.fast and "activations" in model.extrapolated and rule.learns("activations")
+    moves = (
+        rule.fast
+        and rule.keeps_zeros
+        and "activations" in model.extrapolated
+        and rule.learns("activations")
+    )
     return moves and not torch.is_grad_enabled() and is_bulky(factors["activations"], data)
 
 

@@ -137,6 +137,8 @@ class Rule:
 
     def update(self, name: str, factor: Tensor, negative: Tensor, positive: Tensor) -> Tensor:
         """θ ← θ·(⟨∂L/∂θ, N⟩ / ⟨∂L/∂θ, D⟩)^γ. It may overwrite `negative`, which has θ's shape."""
+        if not (self.keeps_zeros or torch.is_grad_enabled()) and self.exponent == 1:
+            return negative.div_(positive + TINY).mul_(factor).clamp_min_(self.floors[name])
 
         def grown(negative: Tensor, positive: Tensor, old: Tensor) -> Tensor:
             return (old * self.growth(negative, positive)).clamp(min=self.floor(name, old))

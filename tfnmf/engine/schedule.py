@@ -29,6 +29,7 @@ class Stage:
         frozen: factors that this stage leaves as they are.
         blur: factor → the share of its mean that is mixed in afterwards, so that a value which
             the pooled data drove to zero can grow again on finer data.
+        blur_axis: spectra are mixed with those along this axis, and not with all the others.
         checked: whether steps that raised the objective are undone. Steps that are not finite
             always are.
         momentum, age: an unchecked stage's largest weight of extrapolation, and where in
@@ -47,6 +48,7 @@ class Stage:
     starts: int = 1
     frozen: tuple[str, ...] = ()
     blur: Mapping[str, float] = field(default_factory=dict)
+    blur_axis: str | None = None
     checked: bool = True
     momentum: float = 0.95
     age: int = 0

@@ -114,8 +114,8 @@ def warm_up(model: Equations, start: Start, rule: Rule) -> WarmStart:
             first = pool_factors(model, factors, stage, pooled) if stage.pools else factors
             end, before = _run_stage(model, pooled, first, rule, stage), (factors, first)
         factors = end.factors | {
-            name: rule.hold(name, blur_factor(model, name, end.factors[name], share, pooled))
-            for name, share in stage.blur.items()
+            name: rule.hold(name, blur_factor(model, name, end.factors[name], stage, pooled))
+            for name in stage.blur
         }
         if stage.pools:
             factors = spread_factors(model, factors, stage, data, before)

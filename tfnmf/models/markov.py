@@ -167,14 +167,15 @@ class MarkovNMF(LinearModel):
         # A path that has settled keeps its states, so they are blurred to let it find better ones.
         # Components are not blurred into each other: the cost would fall, but notes would mix.
         stage, blur = (
-            partial(Stage, bands=bands, checked=False, keeps_zeros=False),
+            partial(Stage, bands=bands, checked=False, keeps_zeros=False, blur_axis="states"),
             {"activations": 0.3, "templates": 0.9},
         )
         stages = (
-            stage(10, stride=start.stride(2 * atoms, most=2), starts=3, blur=blur),
-            stage(12, blur={"templates": 0.1}),
+            stage(8, stride=start.stride(2 * atoms, most=4), starts=3, blur=blur),
+            stage(10, stride=start.stride(2 * atoms, most=2), blur=blur),
+            stage(10, blur={"templates": 0.1}),
         )
-        return Schedule(stages, Stop(0.1))
+        return Schedule(stages, Stop(0.1, first_check=8))
 
     def start(self, start: Start) -> Factors:
         """A short NMF, whose every template is then split into states along a first path."""
@@ -225,7 +226,7 @@ class MarkovNMF(LinearModel):
             return self._annealing_step(factors, data, rule)
         # The path costs the most to find, and changes little once it has formed.
         forming = not self._moves_are_free and rule.iteration < _FORMING_STEPS
-        rests = rule.fast and not forming and rule.iteration % (2 if rule.stage else 4)
+        rests = rule.fast and not forming and rule.iteration % (2 if rule.stage else 5)
         if rule.learns("states") and not rests:
             factors = factors | self._best_path(factors, data, rule, regain=True)
             factors = self.updated_templates(factors, data, rule)

@@ -154,10 +154,9 @@ class ARMANMF(Model):
         if start.fast and start.given.keys() <= {"templates"}:
             residuals, ar = split_off_predictor(w, table, self.ar_order)
             w, filters["ar"] = start.impose("templates", residuals), ones * ar.mT[:, :, None]
-            if not start.unrolled:
-                # NMF has switched components off where a filter would let them fit, and
-                # multiplicative updates are slow to bring them back.
-                gains = data.valid * gains.sum(-1, True) / per_item(data.lengths, gains)
+            # NMF has switched components off where a filter would let them fit, and
+            # multiplicative updates are slow to bring them back.
+            gains = data.valid * gains.sum(-1, True) / per_item(data.lengths, gains)
         if known is not None and start.given.keys() == {"templates"} and self.ar_order:
             ar, shares = predict_frames(data, known, table, self.ar_order)
             filters["ar"], gains = (

@@ -86,13 +86,13 @@ class NMF(LinearModel):
         return Schedule(stages, usual.stop if self.penalised else Stop(0.05, first_check=3))
 
     def start(self, start: Start) -> Factors:
-        if not start.may_pool or start.unrolled or start.data.masked:
+        if not (start.may_pool and (start.data.bands or not start.smooth)):
             return self._start_by_method(start)
         # NNDSVD finds lower minima. Further restarts are random, so that they differ.
         if start.data.bands:  # A rough one will do, and more fill keeps more components alive.
             fill = 0.02 if start.data.quadratic else 0.3
             templates, activations = start.nndsvd(self.n_components, fill, rotations=6)
-        else:
+        else:  # A random start would merge some of the blocks that such a matrix may have.
             templates, activations = start.nndsvd(self.n_components)
         factors = {"templates": templates, "activations": activations}
         if not any(start.restarts):
