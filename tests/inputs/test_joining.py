@@ -140,6 +140,8 @@ def test_stems_have_the_picked_channels_and_follow_every_file(capsys):
     assert "earlier run" not in capsys.readouterr().out
     assert main([word.replace("2,0", "1,0") for word in call]) == 2
     assert "channels was [2, 0], now [1, 0]" in capsys.readouterr().err
+    assert main([word.replace("[2,0]", "2,0") for word in call]) == 2
+    assert "in brackets" in capsys.readouterr().err
 
 
 def test_python_takes_the_same_words():
