@@ -8,9 +8,8 @@ import torch
 
 import tfnmf
 from tests.separation.helpers import RATE, assert_sums_to, duet, levelled, singer, snr, tune
-from tfnmf import NMF, STFT, InputError, separate
+from tfnmf import NMF, STFT, InputError, Stream, separate
 from tfnmf.audio import save_audio
-from tfnmf.separation import Stream
 
 SPECTRA = STFT(1024, 256, power=1.0, sample_rate=RATE)
 TRUE = duet(seconds=1.5)
@@ -75,6 +74,19 @@ def test_recordings_are_transposed(tmp_path):
     stems = run(Stream(RATE, files), MIXTURE)
     whole = separate(MIXTURE, RATE, dictionaries=files, monophonic=False)
     assert (snr(TRUE, stems) > snr(TRUE, whole).clamp_min(10) - 0.5).all()
+
+
+def test_the_hosts_default_device_changes_nothing(tmp_path):
+    save_audio(path := tmp_path / "cello.wav", TRUE[:1], RATE)
+    audio, given = MIXTURE[:9000], {"cello": path}
+
+    def stems():
+        live = Stream(RATE, given, free=2)
+        return torch.cat([run(live, audio, 9000), separate(audio, RATE, dictionaries=given)])
+
+    expected = stems()
+    with torch.device("meta"):
+        assert torch.equal(stems(), expected)
 
 
 def test_free_components_learn_a_voice_under_a_noise():

@@ -18,8 +18,10 @@ from tfnmf.models.transposed import OVERRELAXATION, TransposedNMF, quarter_tone_
 from tfnmf.ops.divergence import gradient_parts
 from tfnmf.separation.routes.dictionaries import shares_of_free
 
-_STEPS = 20
-_WARM_STEPS, _CARRIED = 10, 0.8  # from a start that is mostly the last frame's gains
+_STEPS, _LONG_STEPS = 20, 14  # for a frame: ordinary ones, or over-relaxed ones
+# Free components that resemble a noise share it with its dictionary only slowly. So beside them a
+# frame starts mostly from the last one's gains, and takes fewer steps.
+_CARRIED, _CARRIED_STEPS = 0.8, 10
 _CATCH_UP_STEPS = 2  # More take a noise's own peaks for new sounds.
 _BATCH_FRAMES = 16  # between updates of the free templates
 _MEMORY_BATCHES = 60
@@ -93,7 +95,7 @@ class _CatchUp:
 
 def _gain_sums(atoms: Tensor, V: Tensor, L: Tensor, beta: float) -> tuple[Tensor, ...]:
     N, D = gradient_parts(V, L, beta)
-    return (torch.stack([N, torch.ones_like(N) if D is None else D]) @ atoms.T).unbind()
+    return atoms @ N, atoms @ (torch.ones_like(N) if D is None else D)
 
 
 class AtomFitter:
@@ -140,12 +142,12 @@ class AtomFitter:
         level = frame.sum()
         V = self._bands.pool(frame / level, 0)
         data = replace(self._tiles, values=[V.add(FLOOR)[None, :, None]])
-        start = {"activations": self._shares.lerp(self._gains, _CARRIED)}
-        gains = iterate(self._step, data, start, self._rule, range(_WARM_STEPS))[0]["activations"]
-        self._gains = gains
         if not self._free:
-            return self._by_source(gains)
+            return self._by_source(self._fit(data, self._shares, _LONG_STEPS))
 
+        self._gains = gains = self._fit(
+            data, self._shares.lerp(self._gains, _CARRIED), _CARRIED_STEPS
+        )
         known, free = gains.split([len(self._atoms), self._free])
         atoms, spectra = self._step.atoms.split([len(known), self._free])
         start = {"activations": known, "rest": free @ spectra + FLOOR}
@@ -157,6 +159,10 @@ class AtomFitter:
         if len(self._batch) == _BATCH_FRAMES:
             self._learn()
         return parts
+
+    def _fit(self, data: Tiles, gains: Tensor, steps: int) -> Tensor:
+        start = {"activations": gains}
+        return iterate(self._step, data, start, self._rule, range(steps))[0]["activations"]
 
     def _by_source(self, gains: Tensor) -> Tensor:
         """The known atoms' gains [K] → each source's spectrum [S, F]."""
