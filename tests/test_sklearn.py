@@ -100,6 +100,7 @@ def test_a_huge_l1_leaves_zeros(alpha_H):
 def test_components_have_unit_norm_only_without_a_penalty():
     plain, penalised = (NMF(3, alpha_H=x, shuffle=True).fit(X).components_ for x in (0, 0.01))
     np.testing.assert_allclose(np.linalg.norm(plain, axis=1), 1)
+    np.testing.assert_allclose(np.linalg.norm(NMF(2).fit(0 * X).components_, axis=1), 1)
     assert abs(np.linalg.norm(penalised, axis=1) - 1).min() > 0.01
 
 

@@ -224,7 +224,9 @@ class NMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if fit.model.beta >= 1:  # Below that, the faintest entries of X count as well.
             least = _NEGLIGIBLE * X.max()
             W[W * H.max(1) <= least] = 0
-            H[H * W.max(0)[:, None] <= least] = 0
+            peaks = W.max(0)[:, None]
+            unused = (peaks == 0) & isinstance(fit.model, models.NMF)  # It keeps its unit norm.
+            H[(H * peaks <= least) & ~unused] = 0
         return W, H
 
 

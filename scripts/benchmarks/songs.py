@@ -132,7 +132,8 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     every = {"tfnmf": ours, **PEERS[asked.sources], "ideal mask": ideal_mask}
     methods = {name: run for name, run in every.items() if name.startswith(tuple(asked.only))}
-    found, rows = list(songs(asked.folder, asked.sources)), []
+    found = list(songs(asked.folder, asked.sources))
+    rows: list[list[float]] = []
     for name, whole, rate in crossed(found) if asked.crossed else found:
         true = whole[..., : asked.seconds and round(asked.seconds * rate)]
         if not asked.as_mixed:

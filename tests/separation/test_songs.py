@@ -9,7 +9,7 @@ from tests.separation.helpers import assert_sums_to, band, drums, singer, snr, t
 from tfnmf import separate
 from tfnmf.audio.blocks import resampled
 from tfnmf.ops.smoothing import median_of, moving_mean
-from tfnmf.separation import Separator
+from tfnmf.separation import Separator, si_sdr
 from tfnmf.separation.refinement import repeating_part
 from tfnmf.separation.routes import route_for
 from tfnmf.separation.stereo import wiener_filter
@@ -47,6 +47,16 @@ def test_nor_does_a_real_one_who_holds_notes(shared, pattern):
     paths = sorted((shared / "audio").glob(pattern))
     voice = torch.cat([tfnmf.load_audio(path, RATE, duration=2.5)[0][0] for path in paths])
     assert separate(voice, RATE, "lead")[1].norm() < 0.2 * voice.norm()
+
+
+def test_a_bass_that_is_alone_for_moments_does_not_take_a_quiet_leads_place(shared):
+    folder = shared / "multitrack/songs/mdbjazz_cool"
+    if not folder.is_dir():
+        pytest.skip(f"needs {folder.name} in ../shared, which the project does not ship")
+    paths = (folder / f"{name}.flac" for name in ("melody", "accompaniment"))
+    true = torch.cat([tfnmf.load_audio(path, RATE)[0] for path in paths])
+    gains = si_sdr(true, separate(true.sum(0), RATE, "lead")) - si_sdr(true, true.sum(0))
+    assert gains.mean() > 5
 
 
 def test_a_band_alone_gives_a_quiet_lead():

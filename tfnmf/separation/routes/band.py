@@ -228,14 +228,15 @@ def _magnitudes(blocks: Iterator[Tensor], stft: STFT, frames: int) -> Sequence[T
     return [stem.joined() for stem in stems]
 
 
-def _powers(fit: Fit, mask: Tensor, mixture: Mixture) -> Sequence[Tensor]:
+def _powers(fit: Fit, mask: Tensor, mixture: Mixture) -> tuple[Tensor, Tensor]:
     """Of what `mask` keeps and of the mixture, in each frame."""
 
     def sums(frames: slice) -> Tensor:
         V = mixture.magnitudes(frames)
         return torch.stack([(mask[:, frames] * V).square_().sum(0), V.square_().sum(0)])
 
-    return torch.cat([sums(frames) for frames in frame_blocks(fit)], 1).unbind()
+    own, whole = torch.cat([sums(frames) for frames in frame_blocks(fit)], 1)
+    return own, whole
 
 
 def _is_empty(fit: Fit, mask: Tensor | None, mixture: Mixture) -> bool:
