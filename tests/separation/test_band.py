@@ -126,6 +126,11 @@ def test_the_command_says_which_stems_are_empty(command):  # noqa: F811
     assert "Next to nothing was found for vocals." in printed.out + printed.err
 
 
+def test_a_list_without_its_brackets_is_shown_them(command):  # noqa: F811
+    printed = command("separate", "song.wav", "sources=vocals,drums", "output=out", status=2)
+    assert "sources=[vocals,drums]" in printed.err
+
+
 def test_the_benchmark(tmp_path, capsys):
     (tmp_path / "song").mkdir()
     for name, audio in zip(STEMS, SONG, strict=True):

@@ -115,6 +115,8 @@ class Composer:
             if override.is_sweep_override():
                 able = self._command.sweeps
                 advice = "add -m to sweep over them" if able else "this command takes one"
+                if override.key_or_group == "sources":
+                    advice += ". For several stems, write a list: 'sources=[vocals,drums]'"
                 if (key := override.key_or_group) == "channels":
                     advice = f"a list is written in brackets, as in {key}=[0,3]"
                 raise InputError(f"{override.input_line} gives several values; {advice}")
