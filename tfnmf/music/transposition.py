@@ -37,7 +37,8 @@ _RECORDED_RANGE, _WRITTEN_RANGE = 300, 20
 _POOL, _BLOCK = 4, 3  # frames in a spectrum; spectra in a block, which counts as one observation
 _FEWEST_BLOCKS, _MOST_BLOCKS = 6, 100
 _BETTER, _AUDIBLE = 2.0, 3.0  # standard errors above the present shift, and above a typical one
-_CLEAR_MATCH = 0.35  # At this `Alignment.match`, no other key would align better.
+# At this `Alignment.match`, over so many seconds, no other key would align better.
+_CLEAR_MATCH, _CLEAR_SECONDS = 0.35, 15
 # Another key must match so many times better, and gain so many more seconds of a perfect match.
 _OTHER_KEY, _OTHER_KEY_SECONDS = 1.2, 0.6
 
@@ -66,18 +67,23 @@ def find_transposition(
             shifts, found = moved, again
         return shifts, found
 
-    shifts = _part_shifts(notes, magnitudes, unmoved, limit)
-    found = align(transpose(notes, shifts), magnitudes)
-    if found.given_fit:
-        return shifts, found
-    shifts, found = realign(unmoved, found if shifts == unmoved else align(notes, magnitudes))
+    def is_settled(found: Alignment) -> bool:
+        is_clear = found.match > _CLEAR_MATCH and seconds > _CLEAR_SECONDS and not found.doubtful
+        return found.given_fit or is_clear
+
+    found, seconds = align(notes, magnitudes), STEP * len(magnitudes)
+    if not is_settled(found):
+        shifts = _part_shifts(notes, magnitudes, unmoved, limit)
+        if shifts != unmoved and (other := align(transpose(notes, shifts), magnitudes)).given_fit:
+            return shifts, other
+    shifts, found = realign(unmoved, found)
     keys = best_keys(notes, magnitudes, limit)
-    while not (found.given_fit or (found.match > _CLEAR_MATCH and not found.doubtful)):
+    while not is_settled(found):
         if not (key := next(keys, 0)):
             break
         moved = dict.fromkeys(unmoved, key)
         moved, other = realign(moved, align(transpose(notes, moved), magnitudes))
-        lead = (other.match - found.match) * STEP * len(magnitudes)
+        lead = (other.match - found.match) * seconds
         is_better = other.match > _OTHER_KEY * found.match and lead > _OTHER_KEY_SECONDS
         if is_better and not other.doubtful:
             shifts, found = moved, other
