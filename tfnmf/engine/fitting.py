@@ -23,9 +23,11 @@ from tfnmf.engine.rule import Factors, Rule, overlay, per_item
 from tfnmf.engine.schedule import Stop
 from tfnmf.engine.settings import one_of, real_number, store, whole_number
 from tfnmf.engine.start import STARTS, Start, length_class
-from tfnmf.engine.tiles import Tiles, crowding, tile_budget, uploaded
+from tfnmf.engine.tiles import Tiles, tile_budget, uploaded
 from tfnmf.engine.warmup import WarmStart, warm_up
 from tfnmf.errors import InputError
+
+_CPU_GROUP = 8  # tiles of short items that are fitted together, since their warm-up is so small
 
 
 @dataclass(frozen=True)
@@ -153,7 +155,7 @@ def _groups(model: Equations, batch: Batch, restarts: int) -> Iterator[tuple[lis
     judged = batch.mask is None and not (V.is_complex() or batch.init or batch.fixed)
     kinds = torch.stack([are_smooth(V, own) if judged else own > 0, own], 1).tolist()
     runs = sorted(range(len(V) * restarts), key=lambda run: kinds[run // restarts], reverse=True)
-    budget = tile_budget(V.device) * crowding(V.device, 1)
+    budget = tile_budget(V.device) * (_CPU_GROUP if V.is_cpu else 1)
     lanes = torch.get_num_threads() if V.is_cpu else 1
     first = 0
     while first < len(runs):

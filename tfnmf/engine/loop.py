@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar, Protocol
 
@@ -134,7 +134,7 @@ def iterate(
             factors = data.fuse(advance, model, factors, before, weight, rule)
         else:
             weight = None if before is factors else weight
-            now = replace(rule, iteration=iteration, in_place=reuse and weight is not None)
+            now = rule.for_step(iteration, in_place=reuse and weight is not None)
             if now.in_place and before["activations"] is given["activations"]:
                 before = before | {"activations": before["activations"].clone()}
             factors = advance(model, data, factors, before, weight, now)

@@ -99,6 +99,12 @@ class Rule:
         }
         return replace(self, floors=floors)
 
+    def for_step(self, iteration: int, in_place: bool) -> "Rule":
+        """As `replace`, which would take a twentieth of a pooled step."""
+        rule = object.__new__(type(self))
+        vars(rule).update(vars(self), iteration=iteration, in_place=in_place)
+        return rule
+
     def select(self, items: Tensor) -> "Rule":
         return replace(
             self,
@@ -138,7 +144,7 @@ class Rule:
     def update(self, name: str, factor: Tensor, negative: Tensor, positive: Tensor) -> Tensor:
         """θ ← θ·(⟨∂L/∂θ, N⟩ / ⟨∂L/∂θ, D⟩)^γ. It may overwrite `negative`, which has θ's shape."""
         if not (self.keeps_zeros or torch.is_grad_enabled()) and self.exponent == 1:
-            return negative.div_(positive + TINY).mul_(factor).clamp_min_(self.floors[name])
+            return negative.div_(positive.add_(TINY)).mul_(factor).clamp_min_(self.floors[name])
 
         def grown(negative: Tensor, positive: Tensor, old: Tensor) -> Tensor:
             return (old * self.growth(negative, positive)).clamp(min=self.floor(name, old))
