@@ -19,7 +19,7 @@ _SETTINGS = {
     "channels": (("channels=[0,3]", "use only these channels, counted from 0"),),
     "join": (("join=true", "the files, or those in a list's row, are one recording's channels"),),
     "root": (("root=DIR", "where the relative paths in a list start"),),
-    "dictionary": (("dictionary=FILE", "hold learned spectra fixed"),),
+    "dictionary": (("dictionary=FILE", "a source alone: a recording or a factor file"),),
     "score": (("score=FILE", "a stem for each part of a MIDI file or table of notes"),),
     **{name: (option.help,) for name, option in OPTIONS.items()},
     "learn": (("learn.passes=N", "passes over the corpus"),),

@@ -92,7 +92,7 @@ COMMANDS = {
             "song.flac output=out model=arma model.rank=4",
             "duet.wav output=out sources=2",
             "song.flac output=out sources=harmonic_percussive",
-            "duet.wav output=out dictionary.flute=flute.safetensors free=8",
+            "duet.wav output=out dictionary.flute=flute_alone.wav",
         ),
         (*_MODEL, *_SPAN, "dictionary", *_CORPUS, "score"),
         _REPORT | _FORMAT,
