@@ -80,7 +80,7 @@ class MarkovNMF(LinearModel):
 
     def adapt(self, shape: Sequence[int], stft: STFT | None = None) -> Self:
         frames = shape[-1]
-        if self.topology == "left_to_right" and self.states != "auto" and self.states > frames:
+        if self.topology == "left_to_right" and self.states != "auto" and int(self.states) > frames:
             raise InputError(
                 f"a left-to-right path through {frames} frames cannot visit {self.states} states: "
                 "lower states, or use a shorter hop"

@@ -219,7 +219,8 @@ class ARMANMF(Model):
 
         `held` counts the components of each factor that stay.
         """
-        tile, moved = FilteredTile(data, table, factors), {}
+        tile = FilteredTile(data, table, factors)
+        moved: Factors = {}
         filters = [n for n in _FILTERS if self.sizes()[f"{n}_taps"] > 1 and rule.learns(n)]
         jointly = rule.fast and bool(filters) and not held["activations"]
         if rule.learns("activations") and not jointly:
