@@ -116,7 +116,7 @@ def _learn(file: AudioFile, V: Tensor, model: Model, stft: STFT, seed: int) -> F
         fit = model.fit(V, seed=seed, stft=stft)
     samples = hashlib.sha256()
     for block in file.blocks():
-        samples.update(block.T.contiguous().numpy())
+        samples.update(block.T.contiguous().numpy().tobytes())
     name = digest({"samples": samples.hexdigest(), "size": model.n_components, "seed": seed})
     return replace(without_frames(fit), extras=traits(V, fit), info={EXAMPLE: name})
 
