@@ -69,10 +69,18 @@ def libnmfd(take: Take, samples: Path) -> Decode:
         H = nmfd(V, 3, num_iter=15, init_W=_drum_templates(samples), init_H=start)[1]
     else:
         pitches, start = list(range(21, 109)), np.ones((88, V.shape[1]))
-        shape = {"num_bins": len(V), "block_size": size, "fs": RATE}
+        # It fails on partials above its last bin, so the combs are made longer and then cut.
+        shape = {"num_bins": 16 * len(V), "block_size": size, "fs": RATE}
         shape |= {"pitch_tol_up": 0.25, "pitch_tol_down": 0.25}
-        W = np.hstack(init_templates(strategy="pitched", pitches=pitches, **shape))
-        H = nmf(V, 88, init_W=W, init_H=start, fix_W=True)[1]
+        W = np.hstack(init_templates(strategy="pitched", pitches=pitches, **shape))[: len(V)]
+        W = np.roll(W, 1, 0)  # Its teeth lie a bin too low, which matters for such narrow ones.
+        H = nmf(
+            V.astype("f"),
+            88,
+            init_W=(W / W.sum(0)).astype("f"),
+            init_H=start.astype("f"),
+            fix_W=True,
+        )[1]
     rises = np.maximum(0, H - np.pad(H, ((0, 0), (3, 0)))[:, :-3])
     rises /= rises.max(1, keepdims=True) if drums else rises.max()
     hop = 320 / take.rate

@@ -89,13 +89,13 @@ def _attack_spectrum(path: Path) -> np.ndarray:
 def _check_octave(keys: dict[int, np.ndarray], folder: Path) -> None:
     """Many sample libraries call middle C "C3". Their keys then have no odd partials."""
 
-    def share_at(pitch: int, partials: list[float]) -> float:
+    def share_at(pitch: int, partials: tuple[float, float]) -> float:
         bands = abs(NOTE_BANDS.hz[:, None] - hz_of(np.array([pitch])) * partials).argmin(0)
         return float(keys[pitch][bands].sum())
 
     middle = [pitch for pitch in keys if 45 <= pitch <= 84]
     # If the names are wrong, the first of these sets of partials outweighs the second.
-    signs = {"above": ([2, 4], [1, 3], 5), "below": ([0.5, 1.5], [1, 2], 0.5)}
+    signs = {"above": ((2.0, 4.0), (1, 3), 5.0), "below": ((0.5, 1.5), (1, 2), 0.5)}
     for direction, (wrong, right, ratio) in signs.items():
         votes = [share_at(x, wrong) > ratio * share_at(x, right) for x in middle]
         if 2 * sum(votes) > len(votes):
