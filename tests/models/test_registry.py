@@ -79,7 +79,7 @@ class NameAsSetting(PairedNMF):
 @pytest.mark.parametrize(
     ("kind", "message"),
     [
-        (Squared, "stands for tfnmf.models.nmf.NMF"),
+        (Squared, "stands for tfnmf.models.nmf.model.NMF"),
         (PairedNMF(), "must derive"),
         (LinearModel, "does not define name, axes, extrapolated, atoms, start, step"),
         (type("Spaced", (PairedNMF,), {"name": "my model"}), "letters, digits"),

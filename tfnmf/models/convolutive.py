@@ -1,6 +1,6 @@
 """Convolutive NMF (Smaragdis, 2004)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -84,8 +84,10 @@ class ConvolutiveNMF(LinearModel):
             templates = start.impose("templates", noise)
             activations = start.even_gains(templates.sum(-1).mT)
         else:
-            steps = 3 if start.bands(4 * rank) else 20  # With bands, NMF has its own warm-up.
-            first = fit_simpler(NMF(rank, beta=self.beta), start, steps)
+            # With bands, NMF has its own warm-up. Without, a random start lets seeds differ.
+            plain, pooled = NMF(rank, beta=self.beta), start.bands(4 * rank)
+            own = start if pooled else replace(start, may_pool=start.may_pool and start.smooth)
+            first = fit_simpler(plain, own, 3 if pooled else 20)
             templates = first["templates"][..., None] * (0.5 + noise)
             activations = first["activations"] + 0.1 * start.even_gains(first["templates"].mT)
         return self.levelled({"templates": templates, "activations": activations}, start)

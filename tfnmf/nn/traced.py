@@ -6,6 +6,7 @@ the same steps on one unpadded tile, so the graph holds for any number of items 
 
 import pickle
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -79,8 +80,8 @@ def traced_output(
     dtype = torch.float64 if V.dtype == torch.float64 else torch.float32
     V = V.reshape(-1, *V.shape[-2:]).to(dtype if 0 <= model.beta <= 3 else torch.float64)
     # Without gradients, the updates would split the frames as suits the tracer's example.
-    records = torch.is_grad_enabled() or torch.jit.is_tracing()
-    with full_precision(V.device), torch.set_grad_enabled(records):
+    recording = torch.enable_grad() if torch.jit.is_tracing() else nullcontext()
+    with full_precision(V.device), recording:
         data = _one_tile(V, None if lengths is None else lengths.flatten(), model.beta)
         fixed = {name: x.to(V).expand(V.shape[0], *x.shape) for name, x in dictionary.items()}
         start = _Start(data, "auto", False, 0, [0], fixed)  # What is given replaces all noise.
