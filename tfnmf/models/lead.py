@@ -21,6 +21,7 @@ from tfnmf.engine.start import Start
 from tfnmf.engine.tiles import Tiles, tile_budget
 from tfnmf.engine.tracks import Tracks
 from tfnmf.errors import InputError
+from tfnmf.models.units import linear_units
 from tfnmf.ops.harmonics import bumps, linear_teeth
 from tfnmf.ops.melody import TOP_HZ, MelodyTracker
 
@@ -131,17 +132,7 @@ class LeadNMF(Model):
 
     def adapt(self, shape: Sequence[int], stft: STFT | None = None) -> Self:
         super().adapt(shape, stft)
-        if stft is None:
-            return self
-        if not stft.is_linear:
-            raise InputError(
-                "the lead model's combs need a linear frequency axis, not logarithmic or mel bands"
-            )
-        if not (rate := stft.sample_rate):
-            return replace(self, power=stft.power)
-        return replace(
-            self, bin_hz=rate / stft.n_fft, hop_ms=1000 * stft.hop / rate, power=stft.power
-        )
+        return replace(self, **linear_units(self.name, stft))
 
     def check_given(self, name: str, value: Tensor) -> None:
         if name in self.domains and (value.is_floating_point() or (value > _HIGHEST_CENTS).any()):

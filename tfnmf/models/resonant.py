@@ -22,6 +22,7 @@ from tfnmf.engine.warmup import fit_simpler
 from tfnmf.errors import InputError
 from tfnmf.models.linear import unit_norm
 from tfnmf.models.nmf import NMF
+from tfnmf.models.units import linear_units
 from tfnmf.ops.resonance import ResonanceTracker, response
 
 _FILTER = ("centres", "q", "dry")
@@ -101,17 +102,7 @@ class ResonantNMF(Model):
 
     def adapt(self, shape: Sequence[int], stft: STFT | None = None) -> Self:
         super().adapt(shape, stft)
-        if stft is None:
-            return self
-        if not stft.is_linear:
-            raise InputError(
-                "the resonant model needs a linear frequency axis: unset bins_per_octave or n_mels"
-            )
-        if not (rate := stft.sample_rate):
-            return replace(self, power=stft.power)
-        return replace(
-            self, bin_hz=rate / stft.n_fft, hop_ms=1000 * stft.hop / rate, power=stft.power
-        )
+        return replace(self, **linear_units(self.name, stft))
 
     def check_given(self, name: str, value: Tensor) -> None:
         if name == "centres" and (value == 0).any():
