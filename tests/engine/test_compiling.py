@@ -19,6 +19,12 @@ from tfnmf.models import contract
 NMF, ARMA = tfnmf.NMF(2), tfnmf.ARMANMF(1, 1)
 # These look inside a step or use no `fit`. The comparisons with eager fits stand in for them.
 EAGER = (contract.descends, contract.every_stage, contract.stays_on_device, contract.differentiable)
+
+
+class ForCPUs(tfnmf.ARMANMF):
+    compiled_on = ("cpu",)
+
+
 RECORDED = {}  # The contract's promises share their graphs.
 
 
@@ -109,12 +115,13 @@ def test_past_the_limit_new_shapes_run_eagerly(recorded, monkeypatch):
 
 def test_auto_compiles_a_call_with_enough_work_where_that_repays(recorded, monkeypatch):
     monkeypatch.setattr(compiling, "LEAST_WORK", 20 * 40)
-    NMF.fit(data(20, 40), n_iter=2)  # On a CPU it would gain nothing.
+    ARMA.fit(data(20, 40), n_iter=2)  # On a CPU it would gain nothing.
+    model = ForCPUs(1, 1)
     for _ in range(3):  # Earlier calls do not count.
-        ARMA.fit(data(20, 39), n_iter=2)
-    ARMA.fit(data(20, 40), n_iter=2, compile=False)
+        model.fit(data(20, 39), n_iter=2)
+    model.fit(data(20, 40), n_iter=2, compile=False)
     assert not recorded
-    ARMA.fit(data(20, 40), n_iter=2)
+    model.fit(data(20, 40), n_iter=2)
     assert len(recorded) == 1
 
 
@@ -134,7 +141,7 @@ def test_a_users_model_names_its_devices_in_its_class(recorded):
 
 def test_without_a_compiler_auto_stays_eager_and_true_says_why(broken_compiler, monkeypatch):
     monkeypatch.setattr(compiling, "LEAST_WORK", 0)
-    V, model = data(20, 30, dtype=torch.float64), replace(ARMA, ar_order=0)
+    V, model = data(20, 30, dtype=torch.float64), ForCPUs(1, 0)
     eager = model.fit(V, n_iter=5, compile=False).reconstruct()
     assert_near(model.fit(V, n_iter=5).reconstruct(), eager, 1e-9)
     assert len(broken_compiler) == 1

@@ -57,7 +57,7 @@ class Model(Equations):
                 bins and frames before the `n_iter` iterations.
             updates: "fast" (extrapolated), or "plain" for the papers' updates.
             compile: True fuses the steps with `torch.compile`, and False never does. "auto"
-                does on a CPU, if this call is long enough to repay the compiling.
+                does on a CPU, if the model asks for it and this call is long enough.
             stft: the transform that made V. It gives the result its axes in Hz and seconds.
             progress: called with a `Progress` at each check.
         """

@@ -64,7 +64,7 @@ def run(call: Call) -> Outcome:
                 complain(f"{model} on {device} does not agree with the CPU")
                 failed += 1
         for model in MODELS:
-            if not failed and device.type in MODELS[model].preset.compiled_on:
+            if not failed and MODELS[model].preset.compiled_on:
                 call.say(_advice_on_compiling(_plan(model), audio, device))
     call.say(_LEGEND.format(_ITERATIONS) + "\nEvery model agrees with the CPU." * (not failed))
     return Outcome(failed)

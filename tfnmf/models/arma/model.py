@@ -71,7 +71,7 @@ class ARMANMF(Model):
         options={"n_iter": 100},
         rank_divisor=2,
         auto_sizes=("rank",),
-        compiled_on=("cpu", "cuda"),
+        compiled_on=("cuda",),
     )
     result_type: ClassVar = ARMAFit
 
