@@ -239,8 +239,9 @@ class Tiles:
             blocks = x[..., :longest].split(lanes * width, -1)
             return [_fill_lanes(*pair).flatten(0, 1) for pair in zip(empty, blocks, strict=True)]
 
-        values = tiles(V)
-        if mask is None:
+        whole = mask is None and lanes == 1 and V.shape[-1] == width  # Its padding holds the floor.
+        values = [V.contiguous()] if whole else tiles(V)
+        if mask is None and not whole:
             values = [tile.clamp_min_(FLOOR) for tile in values]
         frames = torch.arange(len(values) * lanes * width, device=V.device)
         return replace(

@@ -198,8 +198,8 @@ def _compute_into(outs: list[Tensor], func: Any, args: Any, kwargs: dict[str, An
     name, out = func.overloadpacket.__name__, outs[0]
     made = name.removeprefix("new_").removesuffix("_like").removesuffix("_strided")
     if made in _FILLS:
-        if _FILLS[made] is not None:
-            out.fill_(_FILLS[made])
+        if (value := _FILLS[made]) is not None:
+            out.fill_(value)
     elif made == "full":
         out.fill_(args[-1])
     elif name in ("clone", "_to_copy"):
@@ -214,8 +214,8 @@ def _compute_into(outs: list[Tensor], func: Any, args: Any, kwargs: dict[str, An
         form(*args, **kwargs, **dict(zip(names, outs, strict=True)))
     else:
         result = func(*args, **kwargs)
-        for place, value in zip(outs, result if len(outs) > 1 else (result,), strict=True):
-            place.copy_(value)
+        for place, part in zip(outs, result if len(outs) > 1 else (result,), strict=True):
+            place.copy_(part)
 
 
 @cache
