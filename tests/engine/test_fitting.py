@@ -155,6 +155,9 @@ def test_nndsvd_follows_the_singular_vectors():
 )
 def test_online_dictionary_is_near_the_full_batch_one(model):
     V = data(20, 480)
+    if model.name == "resonant":  # A filter that stands still cannot be told from the templates.
+        x = 200 * torch.arange(0.1, 20)[:, None] / (1000 * (torch.arange(480) / 6).sin().exp2())
+        V = V * (1 + 9 * (x - 1 / x) ** 2).rsqrt()
     learner = DictionaryLearner(model)
     for _ in range(2):
         for frames in V.split(80, 1):
