@@ -98,13 +98,11 @@ def literal_spectrogram(model, f):
     if model.name == "markov":
         return sum(f["templates"][:, r, f["states"][r]] * g[r] for r in range(len(g)))
     if model.name == "vibrato":
-        w, bins = f["templates"].numpy(), np.arange(len(f["templates"]))
-        cents = (f["stretches"].numpy() * model.step_cents) - model.max_cents
-        spectra = [
-            [np.interp(bins * 2 ** (-c / 1200), bins, w[:, r]) for c in row]
-            for r, row in enumerate(cents)
-        ]
-        return torch.einsum("rtf,rt->ft", torch.tensor(np.array(spectra)), g)
+        w, cents = f["templates"], f["stretches"].double() * model.step_cents - model.max_cents
+        bins = torch.arange(len(w))
+        places = (bins * 2 ** (-cents[..., None] / 1200)).clamp_max(len(w) - 1)
+        triangles = (1 - (places[..., None] - bins).abs()).relu()  # linear interpolation
+        return torch.einsum("rtfk,kr,rt->ft", triangles.to(w.dtype), w, g)
     if model.name == "resonant":
         hertz = torch.arange(len(f["templates"]), dtype=g.dtype).clamp_min(0.5) * model.bin_hz
         s, dry = 1j * hertz[:, None] / f["centres"], f["dry"].clamp_min(0.01)

@@ -47,7 +47,7 @@ LINEAR = [
     for case, model in CASES.items()
     if "-" not in case
     for name in model.axes
-    if name not in model.domains
+    if name not in (*model.domains, "centres", "q", "dry")  # L is not linear in those.
 ]
 
 

@@ -140,7 +140,7 @@ def test_the_masks_are_the_components_shares():
         ({"sources": 0}, "sources"),
         ({"sources": 2.5}, "sources"),
         ({"sources": 10**9}, "32"),
-        ({"sources": "drums"}, "harmonic_percussive"),
+        ({"sources": "kazoo"}, "harmonic_percussive"),
         ({"sources": 3, "model": NMF(2)}, "raise its rank"),
         ({"sources": 2, "model": NMF(5000)}, "at most 1024"),
         ({"model": "nmf"}, "tfnmf.NMF"),

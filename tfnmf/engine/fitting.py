@@ -152,7 +152,9 @@ def _groups(model: Equations, batch: Batch, restarts: int) -> Iterator[tuple[lis
     """
     V, (bins, frames) = batch.V, batch.V.shape[-2:]
     own = torch.full((len(V),), frames, device=V.device) if batch.lengths is None else batch.lengths
-    judged = batch.mask is None and not (V.is_complex() or batch.init or batch.fixed)
+    # Near β = 0 the quietest bins count most, and likeness is judged by the loud ones.
+    judged = model.beta >= 0.5 and batch.mask is None
+    judged = judged and not (V.is_complex() or batch.init or batch.fixed)
     kinds = torch.stack([are_smooth(V, own) if judged else own > 0, own], 1).tolist()
     runs = sorted(range(len(V) * restarts), key=lambda run: kinds[run // restarts], reverse=True)
     budget = tile_budget(V.device) * (_CPU_GROUP if V.is_cpu else 1)
