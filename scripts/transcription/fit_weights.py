@@ -49,16 +49,18 @@ def transcriber_of(take: Take) -> Transcriber:
 
 
 def analyse(folder: Path, samples: Path, soundfont: Path) -> Analysed:
-    real, found = real_takes(folder), []
+    real = real_takes(folder)
+    found: Analysed = []
     made = (*more_notes(real, folder, samples, soundfont), *more_hits(real, samples, soundfont))
     for take in (*real, *made):
         settings = transcriber_of(take)
         sections = list(cut_sections(take.audio, settings.bands, _CPU))
         if take.instrument == "drums":
             (first,) = drums.first_pass(sections)
+            found.append((take, first))
         else:
-            (first,) = pitched.first_pass(sections, settings.instrument, settings.keys)
-        found.append((take, first))
+            (notes,) = pitched.first_pass(sections, settings.instrument, settings.keys)
+            found.append((take, notes))
     return found
 
 
@@ -149,7 +151,8 @@ def _note_weights(analysed: Analysed) -> dict[str, Regression]:
         [_timing_examples(take, x, probability(x.cues, rough)) for take, x in timed]
     )
     passes = [
-        (*both, pitched.retime(x, probability(x.cues, rough), weights)) for *both, x in passes
+        (take, fit, pitched.retime(x, probability(x.cues, rough), weights))
+        for take, fit, x in passes
     ]
     weights |= _by_instrument("onsets", [(take, _onset_examples(take, x)) for take, _, x in passes])
 

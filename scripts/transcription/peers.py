@@ -70,7 +70,7 @@ def libnmfd(take: Take, samples: Path) -> Decode:
     else:
         pitches, start = list(range(21, 109)), np.ones((88, V.shape[1]))
         # It fails on partials above its last bin, so the combs are made longer and then cut.
-        shape = {"num_bins": 16 * len(V), "block_size": size, "fs": RATE}
+        shape: dict[str, float] = {"num_bins": 16 * len(V), "block_size": size, "fs": RATE}
         shape |= {"pitch_tol_up": 0.25, "pitch_tol_down": 0.25}
         W = np.hstack(init_templates(strategy="pitched", pitches=pitches, **shape))[: len(V)]
         W = np.roll(W, 1, 0)  # Its teeth lie a bin too low, which matters for such narrow ones.

@@ -50,7 +50,8 @@ def fit_logistic(
     """With all their cues, and ½·penalty·‖weights − prior‖² added to the loss."""
     names = list(examples[0].cues)
     start = np.array([prior[name] if prior else 0 for name in [*names, "bias"]])
-    return _named(names, _newton(*_stack(examples, names), start, penalty), 2)
+    X, answers, weights = _stack(examples, names)
+    return _named(names, _newton(X, answers, weights, start, penalty), 2)
 
 
 def fit_best_cues(

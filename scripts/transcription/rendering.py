@@ -40,7 +40,7 @@ def guitar_part(random: np.random.Generator, picked: bool, seconds: float = 16) 
             gap, force = random.uniform(0.004, 0.018), random.uniform(65, 105)
             for order, pitch in enumerate([random.choice(chord)] if picked and step else stroke):
                 start, velocity = bar + step * beat + order * gap, force + random.uniform(-12, 12)
-                notes.append(Note(pitch, start, ends[pitch], velocity=velocity))
+                notes.append(Note(pitch, start, ends[pitch], velocity=round(velocity)))
                 ends[pitch] = start - 0.005
     return notes
 
@@ -50,10 +50,10 @@ def plain_part(random: np.random.Generator, voices: int, lowest: int, seconds: f
     notes, start = [], 0.1
     while start < seconds - 1:
         end = min(start + random.choice([0.25, 0.5, 0.5, 1, 2]), seconds - 0.3)
-        root = lowest + random.integers(15)
+        root = lowest + int(random.integers(15))
         steps = _CHORDS[random.integers(len(_CHORDS))][:voices]
         notes += [
-            Note(root + step, start, end, velocity=random.integers(70, 110)) for step in steps
+            Note(root + step, start, end, velocity=int(random.integers(70, 110))) for step in steps
         ]
         start = end + random.choice([0.02, 0.1])
     return notes
@@ -70,7 +70,14 @@ def drum_part(random: np.random.Generator, left_out: Sequence[str]) -> list[Note
     keys = DRUMS | {"snare": random.choice([38, 40]), "hihat": random.choice([42, 42, 42, 46])}
     loudest, slips = {drum: random.integers(85, 128) for drum in bar}, random.choice([0, 0.1])
     return [
-        Note(keys[drum], start, start + 0.1, drum, loudest[drum] - random.integers(30), drum=True)
+        Note(
+            keys[drum],
+            start,
+            start + 0.1,
+            drum,
+            int(loudest[drum] - random.integers(30)),
+            drum=True,
+        )
         for index in range(int(11 / step))
         for drum, played in bar.items()
         if random.random() < (1 - slips if played[index % 16] else slips / 2)
