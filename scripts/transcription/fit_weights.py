@@ -50,7 +50,7 @@ def transcriber_of(take: Take) -> Transcriber:
 
 def analyse(folder: Path, samples: Path, soundfont: Path) -> Analysed:
     real = real_takes(folder)
-    found: Analysed = []
+    found: list[tuple[Take, Any]] = []
     made = (*more_notes(real, folder, samples, soundfont), *more_hits(real, samples, soundfont))
     for take in (*real, *made):
         settings = transcriber_of(take)
