@@ -4,6 +4,7 @@ import pytest
 from hypothesis import settings
 
 from tests.recordings import write_recordings
+from tfnmf.models import MODELS
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -25,6 +26,12 @@ def recordings(tmp_path_factory):
     folder = tmp_path_factory.mktemp("recordings")
     write_recordings(folder)
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _own_registry(monkeypatch):
+    """A model that a test or a page registers is gone for the next test."""
+    monkeypatch.setattr(MODELS, "registered", dict(MODELS.registered))
 
 
 def pytest_runtest_setup(item):

@@ -59,8 +59,10 @@ def minimum_phase(coefficients: Tensor, dtype: torch.dtype) -> tuple[Tensor, Ten
     # Rounding can push a root that sits on the circle back over it.
     rounded = monic.to(dtype)
     powers = torch.arange(c.shape[-1], device=c.device, dtype=c.dtype)
+    # The test is unsure where several roots are near the circle, so it asks for some room.
+    clearance = max(1e-8, 8 * torch.finfo(dtype).eps)
     for margin in (1e-7, 4e-7, 2e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3):
-        stable = is_stable(rounded * (1 + 1e-8) ** powers)[..., None]
+        stable = is_stable(rounded * (1 + clearance) ** powers)[..., None]
         if stable.all():
             break
         rounded = torch.where(stable, rounded, (monic * (1 - margin) ** powers).to(rounded.dtype))
